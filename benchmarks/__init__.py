@@ -1,0 +1,1 @@
+"""Comparisons with peer tools, each measured in one run."""

@@ -1,0 +1,1 @@
+"""The simulation: processes, the plant, the controller protocol and the recorder."""

@@ -1,0 +1,1 @@
+"""Readers for grids, tables and session logs."""

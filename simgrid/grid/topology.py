@@ -1,0 +1,68 @@
+"""What is connected to what: supplied nodes, islands and the graph."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from simgrid._arrays import Bools, Floats, Ints
+from simgrid.grid.model import Grid
+
+if TYPE_CHECKING:
+    import networkx as nx
+
+
+class Supply(NamedTuple):
+    """The part of a grid that a slack feeds."""
+
+    node: Bools
+    branch: Bools
+    generator: Bools
+    island: Ints  # per node
+    angle_rad: Floats  # the slack's angle carried through the phase shifts: where solvers start
+
+
+def closed_branches(grid: Grid) -> Bools:
+    """Branches in service between nodes in service."""
+    branches, node_on = grid.branches, grid.nodes.in_service
+    return branches.in_service & node_on[branches.from_node] & node_on[branches.to_node]
+
+
+def supply(grid: Grid) -> Supply:
+    """Find what has a path to a slack. An island without one is dead."""
+    branches, generators, count = grid.branches, grid.generators, len(grid.nodes)
+    closed = closed_branches(grid)
+    start, end = branches.from_node[closed], branches.to_node[closed]
+    links = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(count, count))
+    island = csgraph.connected_components(links, directed=False)[1].astype(np.int64)
+
+    shifts = zip(start.tolist(), end.tolist(), branches.shift_rad[closed].tolist(), strict=True)
+    gain_rad = {pair: gain for a, b, shift in shifts for pair, gain in (((a, b), -shift), ((b, a), shift))}
+    live, angle_rad = np.zeros(count, bool), np.zeros(count)
+    slacks = generators.is_slack & generators.in_service & grid.nodes.in_service[generators.node]
+    for root, root_rad in zip(generators.node[slacks], generators.va_set_rad[slacks], strict=True):
+        if not live[root]:
+            order, parent = csgraph.breadth_first_order(links, root, directed=False)
+            live[order] = True
+            angle_rad[root] = root_rad
+            for node, above in zip(order[1:].tolist(), parent[order[1:]].tolist(), strict=True):
+                angle_rad[node] = angle_rad[above] + gain_rad[above, node]
+    return Supply(
+        node=live,
+        branch=closed & live[branches.from_node],
+        generator=generators.in_service & live[generators.node],
+        island=island,
+        angle_rad=angle_rad,
+    )
+
+
+def graph(grid: Grid) -> "nx.MultiGraph":
+    """The nodes and closed branches; an edge's key is the branch's row."""
+    import networkx as nx
+
+    network = nx.MultiGraph()
+    network.add_nodes_from(range(len(grid.nodes)))
+    for row in np.flatnonzero(closed_branches(grid)).tolist():
+        network.add_edge(int(grid.branches.from_node[row]), int(grid.branches.to_node[row]), key=row)
+    return network

@@ -1,0 +1,1 @@
+"""Optimisation problems posed on a grid."""

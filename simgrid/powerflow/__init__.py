@@ -1,0 +1,1 @@
+"""AC power flow, for one state or a block of them."""

@@ -1,0 +1,1 @@
+"""Stored runs: reading, metrics, plots and the report."""

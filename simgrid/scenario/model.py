@@ -1,0 +1,159 @@
+"""A scenario with every file read and every name resolved: all that the engine needs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from simgrid._arrays import Floats, Ints, Texts
+from simgrid.grid.model import Grid, Storage
+from simgrid.grid.table import Table, column
+
+TRACES = ("voltages", "loadings", "curtailment", "reactive", "batteries", "evs")
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Equal intervals, each labelled by its start."""
+
+    start: datetime  # UTC
+    step_s: int
+    intervals: int
+    zone: str  # local time: for clock times in the input, seasons and weeks
+
+    @property
+    def step_h(self) -> float:
+        return self.step_s / 3600
+
+    def at(self, interval: int) -> datetime:
+        """When an interval starts, in UTC."""
+        return self.start + timedelta(seconds=interval * self.step_s)
+
+
+class Shapes(Protocol):
+    """Time series shared between elements. Shape 0 is all ones."""
+
+    def window(self, first: int, last: int) -> Floats:
+        """True values of the intervals first ≤ t < last, as a C-ordered [interval, shape] array."""
+
+
+class Forecaster(Protocol):
+    """What controllers may know of the future."""
+
+    def predict(self, now: int, count: int) -> Floats:
+        """Shapes for `count` intervals from `now`, all within the run. Row 0 is measured, so it is true.
+
+        The answer depends on the arguments and the seed alone, never on earlier calls.
+        """
+
+
+class Scaled(NamedTuple):
+    """One series per element, held as a factor times a shape."""
+
+    shape: Ints
+    factor: Floats
+
+    def values(self, shapes: Floats) -> Floats:
+        """[interval, element] from a window of shapes, or [element] from one row."""
+        return shapes[..., self.shape] * self.factor
+
+
+@dataclass(frozen=True, eq=False)
+class Sessions(Table):
+    """Stays of EVs at chargers. Times count from the run's start and are cut to its range."""
+
+    ev: Ints = column(np.int64)  # two sessions of one EV never touch the same interval
+    node: Ints = column(np.int64)
+    arrival_s: Floats = column(float)
+    departure_s: Floats = column(float)  # the true one, which no controller sees
+    declared_departure_s: Floats = column(float)
+    max_charge_mw: Floats = column(float)  # at the grid
+    target_mwh: Floats = column(float)  # stored energy wanted at departure
+    capacity_mwh: Floats = column(float)
+    arrival_mwh: Floats = column(float, np.nan)  # NaN: what the EV last left with, less trip_mwh
+    trip_mwh: Floats = column(float, 0.0)
+    max_discharge_mw: Floats = column(float, 0.0)
+    min_mwh: Floats = column(float, 0.0)  # V2G stops here
+
+
+class Fleet(Protocol):
+    """The EVs of a scenario, from a log or a model."""
+
+    @property
+    def names(self) -> Texts: ...
+
+    @property
+    def charge_efficiency(self) -> float: ...
+
+    @property
+    def discharge_efficiency(self) -> float: ...
+
+    def arriving(self, first: int, last: int) -> Sessions:
+        """Sessions that begin in the intervals first ≤ t < last, by arrival; the same however cut.
+
+        An EV's first session in the run gives `arrival_mwh`.
+        """
+
+
+class Outage(NamedTuple):
+    """Branches and generators that are out of service in the intervals first ≤ t < last."""
+
+    first: int
+    last: int
+    branches: Ints
+    generators: Ints
+
+
+class Restriction(NamedTuple):
+    """Batteries that may not charge, discharge or give reactive power in the intervals first ≤ t < last."""
+
+    first: int
+    last: int
+    batteries: Ints
+    no_charge: bool
+    no_discharge: bool
+    no_reactive: bool
+
+
+class Prices(NamedTuple):
+    """Each price is one element long. With an import price, exchange at the slacks replaces their costs."""
+
+    import_per_mwh: Scaled | None = None
+    export_per_mwh: Scaled | None = None  # given whenever the import price is
+    curtailment_per_mwh: Scaled | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """A study, ready to run."""
+
+    name: str
+    grid: Grid  # with the scenario's loads, plants and limits; its storage is replayed, not dispatched
+    time: Timeline
+    shapes: Shapes
+    forecaster: Forecaster
+    load_p_mw: Scaled  # these follow the rows of the grid's tables
+    load_q_mvar: Scaled
+    renewable_p_mw: Scaled  # below zero is own consumption: neither available nor curtailable
+    renewable_q_mvar: Scaled
+    storage_p_mw: Scaled
+    generator_p_mw: Scaled
+    ramp_mw_per_h: Floats  # per generator; inf for no limit
+    batteries: Storage = field(default_factory=Storage.of)  # those that controllers dispatch
+    restrictions: tuple[Restriction, ...] = ()
+    fleet: Fleet | None = None
+    outages: tuple[Outage, ...] = ()
+    prices: Prices = field(default_factory=Prices)
+    enforce_q_limits: bool = False
+    seed: int = 0
+    controllers: tuple[str, ...] = ("none",)  # what runs when the caller names none
+    controller_options: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # [controllers.NAME]
+    traces: tuple[str, ...] = TRACES
+    folder: Path = Path()  # paths in the scenario are relative to it
+    settings: Mapping[str, Any] = field(default_factory=dict)  # the resolved scenario, as JSON values
+    input_hashes: Mapping[str, str] = field(default_factory=dict)  # SHA-256 by input, as the scenario names it
+    notes: tuple[str, ...] = ()  # what was read and assumed
+    warnings: tuple[str, ...] = ()
