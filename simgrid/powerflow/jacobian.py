@@ -1,0 +1,135 @@
+"""The power-flow Jacobian in 2×2 blocks: rows (P, Q), columns (θ, ln|v|), factored on Y's pattern."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from simgrid._arrays import Complexes, Floats
+from simgrid._jit import kernel
+from simgrid.powerflow.network import PQ, PV
+from simgrid.powerflow.pattern import Indices, Pattern
+
+Block = tuple[float, float, float, float]  # row by row
+
+
+class Jacobian(NamedTuple):
+    """Pairs such as (P, Q) and (θ, ln|v|) travel as the two parts of a complex number."""
+
+    blocks: Floats  # [entry, 4]
+    kind: NDArray[np.int8]  # a PV node turns PQ here when it meets a reactive limit
+    power: Complexes  # v·conj(Yv) where the blocks were taken
+    slot: Indices
+
+
+def new_jacobian(pattern: Pattern) -> Jacobian:
+    count = len(pattern.order)
+    return Jacobian(
+        np.zeros((len(pattern.column), 4)),
+        np.zeros(count, np.int8),
+        np.zeros(count, complex),
+        np.zeros(count, np.uint32),
+    )
+
+
+@kernel
+def _get(blocks: Floats, k: int) -> Block:
+    return blocks[k, 0], blocks[k, 1], blocks[k, 2], blocks[k, 3]
+
+
+@kernel
+def _put(blocks: Floats, k: int, b: Block) -> None:
+    blocks[k, 0], blocks[k, 1], blocks[k, 2], blocks[k, 3] = b
+
+
+@kernel
+def _product(a: Block, b: Block) -> Block:
+    return (
+        a[0] * b[0] + a[1] * b[2],
+        a[0] * b[1] + a[1] * b[3],
+        a[2] * b[0] + a[3] * b[2],
+        a[2] * b[1] + a[3] * b[3],
+    )
+
+
+@kernel
+def _times(b: Block, x: complex) -> complex:
+    return complex(b[0] * x.real + b[1] * x.imag, b[2] * x.real + b[3] * x.imag)
+
+
+@kernel
+def _transposed_times(b: Block, x: complex) -> complex:
+    return complex(b[0] * x.real + b[2] * x.imag, b[1] * x.real + b[3] * x.imag)
+
+
+@kernel
+def factor_jacobian(pattern: Pattern, y: Complexes, v: Complexes, jacobian: Jacobian) -> None:
+    """Take the derivatives at v and factor them, row by row; the diagonal gets inverted pivots.
+
+    With t_ij = v_i·conj(y_ij v_j) and s_i = Σ_j t_ij:
+    ∂s_i/∂θ_j = j(δ_ij s_i − t_ij) and ∂s_i/∂ln|v_j| = δ_ij s_i + t_ij.
+    """
+    order, start, diagonal, column = pattern
+    blocks, kind, power, slot = jacobian
+    for i in order:
+        has_p, has_q = 1.0 * (kind[i] <= PV), 1.0 * (kind[i] == PQ)
+        s = 0j
+        for k in range(start[i], start[i + 1]):
+            t = v[i] * (y[k] * v[column[k]]).conjugate()
+            s += t
+            slot[column[k]] = k
+            _put(blocks, k, (has_p * t.imag, has_p * t.real, -has_q * t.real, has_q * t.imag))
+        power[i] = s
+        d = diagonal[i]
+        blocks[d, 0] += 1.0 - has_p - has_p * s.imag
+        blocks[d, 1] += has_p * s.real
+        blocks[d, 2] += has_q * s.real
+        blocks[d, 3] += 1.0 - has_q + has_q * s.imag
+
+        for k in range(start[i], d):
+            j = column[k]
+            lower = _product(_get(blocks, k), _get(blocks, diagonal[j]))
+            _put(blocks, k, lower)
+            for m in range(diagonal[j] + 1, start[j + 1]):
+                target = slot[column[m]]
+                old, update = _get(blocks, target), _product(lower, _get(blocks, m))
+                _put(
+                    blocks,
+                    target,
+                    (old[0] - update[0], old[1] - update[1], old[2] - update[2], old[3] - update[3]),
+                )
+        p = _get(blocks, d)
+        scale = 1.0 / (p[0] * p[3] - p[1] * p[2])
+        _put(blocks, d, (p[3] * scale, -p[1] * scale, -p[2] * scale, p[0] * scale))
+
+
+@kernel
+def solve_jacobian(pattern: Pattern, blocks: Floats, x: Complexes) -> None:
+    """x ← J⁻¹ x."""
+    order, start, diagonal, column = pattern
+    for i in order:
+        total = x[i]
+        for k in range(start[i], diagonal[i]):
+            total -= _times(_get(blocks, k), x[column[k]])
+        x[i] = total
+    for rank in range(len(order) - 1, -1, -1):
+        i = order[rank]
+        total = x[i]
+        for k in range(diagonal[i] + 1, start[i + 1]):
+            total -= _times(_get(blocks, k), x[column[k]])
+        x[i] = _times(_get(blocks, diagonal[i]), total)
+
+
+@kernel
+def solve_adjoint(pattern: Pattern, blocks: Floats, x: Complexes) -> None:
+    """x ← J⁻ᵀ x: from a function's gradient in the voltages to its gradient in the injections."""
+    order, start, diagonal, column = pattern
+    for i in order:
+        if x[i] != 0:  # a limit involves one or two nodes, so most of this sweep is empty
+            x[i] = _transposed_times(_get(blocks, diagonal[i]), x[i])
+            for k in range(diagonal[i] + 1, start[i + 1]):
+                x[column[k]] -= _transposed_times(_get(blocks, k), x[i])
+    for rank in range(len(order) - 1, -1, -1):
+        i = order[rank]
+        for k in range(start[i], diagonal[i]):
+            x[column[k]] -= _transposed_times(_get(blocks, k), x[i])

@@ -1,0 +1,56 @@
+"""The power flow of one switching state, for any number of injections."""
+
+import numpy as np
+
+from simgrid._arrays import Complexes, Ints
+from simgrid.grid.model import Grid
+from simgrid.powerflow import block
+from simgrid.powerflow.network import DEAD, lay_out
+from simgrid.powerflow.single import new_workspace, solve_state
+
+
+class Solver:
+    """Injections are per node and per unit, and leave out what slacks and regulating generators add."""
+
+    def __init__(self, grid: Grid, enforce_q_limits: bool = False, like: "Solver | None" = None) -> None:
+        """`like` is the same grid in another switching state; its pattern and work arrays are shared."""
+        self.grid = grid
+        self.network, self.limits = lay_out(grid, enforce_q_limits, like.network.pattern if like else None)
+        self.work = like.work if like else new_workspace(self.network)
+        self._lanes: block.Lanes = like._lanes if like else block.new_lanes(len(grid.nodes))
+        self.dead = self.network.kind == DEAD
+        self.slack_nodes = np.unique(grid.generators.node[grid.generators.is_slack])
+        self._has_bus = np.bincount(grid.buses.node, minlength=len(grid.nodes)) > 0
+
+    def new_flows(self, intervals: int) -> block.Flows:
+        return block.new_flows(intervals, len(self.dead), len(self.grid.branches), len(self.slack_nodes))
+
+    def solve(self, injection_pu: Complexes, v_pu: Complexes) -> int:
+        """Solve one state in place, from `v_pu` unless that is NaN. Returns the iterations, or −1."""
+        return solve_state(self.network, injection_pu, v_pu, self.work)
+
+    def solve_rows(self, injection_pu: Complexes, rows: Ints, flows: block.Flows) -> None:
+        """Solve some rows of an [interval, node] array into the same rows of `flows`."""
+        network, lanes = self.network, self._lanes
+        v_pu = np.full(len(self.dead), np.nan, complex)
+        for first in range(0, len(rows), block.LANES):
+            batch = rows[first : first + block.LANES]
+            if network.has_pv or not block.iterate_lanes(network, injection_pu, batch, lanes):
+                for lane, row in enumerate(batch):
+                    if network.has_pv or np.isnan(lanes.v_re[0, lane]):
+                        self.solve(injection_pu[row], v_pu)
+                        lanes.v_re[:, lane], lanes.v_im[:, lane] = v_pu.real, v_pu.imag
+            self._store(batch, flows)
+        block.store_exchange(network, self.slack_nodes, injection_pu, rows, flows)
+
+    def flows_at(self, injection_pu: Complexes, v_pu: Complexes) -> block.Flows:
+        """The flows of one solved state."""
+        flows, rows = self.new_flows(1), np.zeros(1, np.int64)
+        self._lanes.v_re[:], self._lanes.v_im[:] = v_pu.real[:, None], v_pu.imag[:, None]
+        self._store(rows, flows)
+        block.store_exchange(self.network, self.slack_nodes, injection_pu[None], rows, flows)
+        return flows
+
+    def _store(self, rows: Ints, flows: block.Flows) -> None:
+        block.store_voltages(self.network, self.limits, self._has_bus, self._lanes, rows, flows)
+        block.store_branch_flows(self.limits, self._lanes, rows, flows)
