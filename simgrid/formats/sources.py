@@ -1,11 +1,15 @@
 """From the name or path of a grid to the reader that knows it."""
 
+import hashlib
 import importlib.util
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from simgrid.errors import InputError, import_extra, suggest
+from simgrid.formats.cache import cached
 from simgrid.formats.matpower import read_matpower
+from simgrid.formats.text import read_bytes
 from simgrid.grid.model import Grid
 
 PREFIXES = ("matpower", "pglib", "pandapower", "simbench")
@@ -33,17 +37,15 @@ def load_grid(source: str | Path | Any) -> Grid:
         return _at(Path(source))
     if type(source).__name__ != "pandapowerNet":
         raise InputError(f"A grid is a path, a name or a pandapower net, not {type(source).__name__}.")
-    from simgrid.formats.pandapower import from_net
-
-    return from_net(source)
+    return _converter("pandapower", "a net").from_net(source)
 
 
 def _named(prefix: str, name: str) -> Grid:
     source = f"{prefix}:{name}"
-    if prefix in ("pandapower", "simbench"):
-        from simgrid.formats.cache import cached
-
-        return cached(source, lambda: _converted(prefix, name))
+    if prefix == "pandapower":
+        return cached(source, lambda: _converter(prefix, source).from_example(name))
+    if prefix == "simbench":
+        return cached(source, lambda: _converter(prefix, source).from_simbench_code(name))
     if prefix == "matpower":
         files = {path.stem: path for path in _package("matpower", source).glob("data/case*.m")}
     else:
@@ -55,11 +57,9 @@ def _named(prefix: str, name: str) -> Grid:
     return read_matpower(files[key], f"{prefix}:{key}")
 
 
-def _converted(prefix: str, name: str) -> Grid:
-    import_extra(prefix, "simbench", f"{prefix}:{name}")
-    from simgrid.formats import pandapower
-
-    return pandapower.from_simbench_code(name) if prefix == "simbench" else pandapower.from_example(name)
+def _converter(package: str, source: str) -> ModuleType:
+    import_extra(package, "simbench", f"Reading {source}")
+    return importlib.import_module("simgrid.formats.pandapower")
 
 
 def _package(module: str, source: str) -> Path:
@@ -91,11 +91,12 @@ def _at(path: Path) -> Grid:
         from simgrid.formats.grid_tables import read_grid_tables
 
         return read_grid_tables(path)
-    if is_folder or suffix in (".json", ".xlsx"):
-        import_extra("simbench" if is_folder else "pandapower", "simbench", f"Reading {path}")
-        from simgrid.formats import pandapower
-
-        return pandapower.from_simbench_folder(path) if is_folder else pandapower.from_file(path)
+    if is_folder:
+        digests = [hashlib.sha256(read_bytes(file)).hexdigest() for file in sorted(path.glob("*.csv"))]
+        key = f"{path.resolve()} {digests}"
+        return cached(key, lambda: _converter("simbench", str(path)).from_simbench_folder(path))
+    if suffix in (".json", ".xlsx"):
+        return _converter("pandapower", str(path)).from_file(path)
     if suffix == ".m":
         return read_matpower(path)
     advice = {

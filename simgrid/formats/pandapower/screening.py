@@ -1,0 +1,85 @@
+"""What in a pandapower net is refused, and what is left out with a warning."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from simgrid._arrays import Bools
+from simgrid.errors import InputError
+from simgrid.formats.checks import check_bus_count, listing
+from simgrid.formats.pandapower.frames import flags, names, numbers, words
+
+_FACTS = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+_DC = ("bus_dc", "line_dc", "source_dc", "load_dc")
+_ONE_BUS = "load sgen gen ext_grid storage shunt ward xward motor asymmetric_load asymmetric_sgen switch"
+_BUS_COLUMNS = {
+    **dict.fromkeys(_ONE_BUS.split(), ("bus",)),
+    **dict.fromkeys(("line", "impedance", "dcline"), ("from_bus", "to_bus")),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+}
+_NEEDED = {
+    "bus": ("vn_kv",),
+    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent", "pfe_kw", "i0_percent"),
+}
+_IGNORED_OPTIONS = ("distributed_slack", "tdpf", "enforce_q_lims", "enforce_p_lims")
+
+
+def refuse_unsupported(net: Any, where: str) -> None:
+    """Name every element that is faulty, or that the grid model can't hold."""
+    check_bus_count(len(net.bus), where)
+    problems = [
+        f"{where}: {listing(names(element, net[element])[bad])}: {cause}."
+        for element, bad, cause in _faults(net)
+        if bad.any()
+    ]
+    if problems:
+        raise InputError(*problems)
+
+
+def _faults(net: Any) -> Iterator[tuple[str, Bools, str]]:
+    for element in _FACTS + _DC:
+        kind = "FACTS devices and converters" if element in _FACTS else "DC grids"
+        yield element, flags(net[element], "in_service"), f"{kind} are not supported"
+    if net.user_pf_options.get("voltage_depend_loads", True):
+        columns = [f"const_{kind}_{power}_percent" for kind in "zi" for power in "pq"]
+        shares = np.any([flags(net.load, column) for column in columns], axis=0)
+        cause = "only constant-power loads are supported; set const_z_*_percent and const_i_*_percent to 0"
+        yield "load", shares & flags(net.load, "in_service"), cause
+    table = net.impedance
+    uneven = np.any([~np.isclose(numbers(table, f"{p}ft_pu"), numbers(table, f"{p}tf_pu")) for p in "rx"], 0)
+    yield "impedance", uneven & flags(table, "in_service"), "it must be the same in both directions"
+    for element, bus_columns in _BUS_COLUMNS.items():
+        yield element, net[element].index.duplicated(), "this index is used more than once"
+        for column in bus_columns:
+            yield element, ~net[element][column].isin(net.bus.index).to_numpy(), f"{column} is not a bus"
+    yield "bus", net.bus.index.duplicated(), "this index is used more than once"
+    for element, needed in _NEEDED.items():
+        for column in needed:
+            yield element, ~np.isfinite(numbers(net[element], column)), f"{column} is not a finite number"
+    yield "bus", numbers(net.bus, "vn_kv") <= 0, "vn_kv must be above zero"
+
+
+def doubts(net: Any) -> list[str]:
+    """Warnings about what a reader of the net might not expect."""
+    found = []
+    for element in ("gen", "sgen"):
+        table = net[element]
+        silent = flags(table, "in_service") & (numbers(table, "scaling") == 0) & flags(table, "p_mw")
+        if silent.any():
+            found.append(f"scaling = 0 silences {listing(names(element, table)[silent])}.")
+    moved = abs(numbers(net.trafo, "tap_pos") - numbers(net.trafo, "tap_neutral")) > 0
+    if (inert := moved & (words(net.trafo, "tap_changer_type") == "")).any():
+        which = listing(names("trafo", net.trafo)[inert])
+        found.append(f"{which}: tap_pos has no effect, as in pandapower, since tap_changer_type is empty.")
+    if len(net.controller):
+        found.append(f"The net's {len(net.controller)} pandapower controllers are left out.")
+    if options := [option for option in _IGNORED_OPTIONS if net.user_pf_options.get(option)]:
+        found.append(f"The net's power flow options {', '.join(options)} are left out.")
+    if len(net.asymmetric_load) or len(net.asymmetric_sgen):
+        found.append("Asymmetric loads and plants count with the sum of their phases, as in runpp.")
+    if flags(net.dcline, "in_service").any():
+        found.append("Each DC line is a pair of generators with fixed active power, as in runpp.")
+    return found
