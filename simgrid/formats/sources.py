@@ -8,7 +8,9 @@ from typing import Any
 
 from simgrid.errors import InputError, import_extra, suggest
 from simgrid.formats.cache import cached
+from simgrid.formats.grid_tables import read_grid_tables
 from simgrid.formats.matpower import read_matpower
+from simgrid.formats.tables import TableOptions
 from simgrid.formats.text import read_bytes
 from simgrid.grid.model import Grid
 
@@ -28,13 +30,18 @@ def load_grid(source: str | Path | Any) -> Grid:
     CSV folder, a folder of simgrid's own tables), or a name such as `matpower:case33bw`,
     `pglib:case118_ieee__api`, `pandapower:mv_oberrhein` or `simbench:1-MV-rural--2-sw`.
     """
+    return read_grid(source, TableOptions())
+
+
+def read_grid(source: str | Path | Any, options: TableOptions) -> Grid:
+    """`load_grid`, with the options for simgrid's own tables."""
     if isinstance(source, Grid):
         return source
     if isinstance(source, str) and is_named_grid(source):
         prefix, _, name = source.partition(":")
         return _named(prefix.strip().lower(), name.strip())
     if isinstance(source, str | Path):
-        return _at(Path(source))
+        return _at(Path(source), options)
     if type(source).__name__ != "pandapowerNet":
         raise InputError(f"A grid is a path, a name or a pandapower net, not {type(source).__name__}.")
     return _converter("pandapower", "a net").from_net(source)
@@ -73,13 +80,13 @@ def _package(module: str, source: str) -> Path:
     return Path(origin).parent
 
 
-def _at(path: Path) -> Grid:
+def _at(path: Path, options: TableOptions) -> Grid:
     try:
         exists, is_folder = path.exists(), path.is_dir()
     except OSError as error:
         raise InputError(f"{path}: it can't be read ({error.strerror}).") from None
     if not exists:
-        prefix, colon, _ = str(path).partition(":")
+        prefix, colon, _ = path.name.partition(":")
         beside = [other.name for other in path.parent.iterdir()] if path.parent.is_dir() else []
         hint = suggest(prefix, PREFIXES) if colon else suggest(path.name, beside)
         names = ", ".join(f"{prefix}:" for prefix in PREFIXES)
@@ -88,9 +95,7 @@ def _at(path: Path) -> Grid:
         )
     suffix = path.suffix.lower()
     if is_folder and not (path / "Node.csv").exists():
-        from simgrid.formats.grid_tables import read_grid_tables
-
-        return read_grid_tables(path)
+        return read_grid_tables(path, options)
     if is_folder:
         digests = [hashlib.sha256(read_bytes(file)).hexdigest() for file in sorted(path.glob("*.csv"))]
         key = f"{path.resolve()} {digests}"

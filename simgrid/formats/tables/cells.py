@@ -1,0 +1,244 @@
+"""From a CSV, Excel or Parquet file to a header and columns of cells."""
+
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from datetime import date, datetime, time, timedelta
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+from unicodedata import normalize
+
+import numpy as np
+
+from simgrid._arrays import Ints
+from simgrid.errors import InputError, suggest
+from simgrid.formats.limits import MAX_TABLE_CELLS
+from simgrid.formats.text import check_workbook, decode
+
+Row = tuple[int, list[Any]]  # its line, and its cells
+
+_DELIMITERS = ",;\t|"
+_HEADER_WITHIN = 200  # rows
+_TOTAL = re.compile(r"(?i)(grand )?(total|totals|sum|summe|gesamt|totaal):?")
+_UNIT = re.compile(r"(?i)[\[(].*[\])]|[kM]?(Wh?|var|VA|V|A)|p\.?u\.?|%|-|km|\w{1,3}/[kM]Wh|")
+
+
+class TableOptions(NamedTuple):
+    """What settles a file that doesn't speak for itself. The fields are keys of the scenario."""
+
+    decimal: str | None = None
+    date_order: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+
+class Cells(NamedTuple):
+    header: list[str]
+    columns: list[np.ndarray]  # trimmed text, or numbers where the file stores numbers
+    lines: Ints
+    delimiter: str  # "" if the file isn't text
+    notes: list[str]
+
+
+def key_of(name: object) -> str:
+    """What counts in a column's name: "Energy (kWh)" is energy_kwh."""
+    return re.sub(r"[\W_]+", "", normalize("NFKC", str(name)).casefold())
+
+
+def read_cells(data: bytes, path: Path, expected: Collection[str], options: TableOptions) -> Cells:
+    """The kind of file is told by its content, and the header by the `expected` names."""
+    keys = {key_of(name) for name in expected}
+    if data.startswith(b"PAR1"):
+        return _parquet(data, path)
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook(data, path, keys, options.sheet)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: this is an old or encrypted Excel file; save it as .xlsx or CSV.")
+    text, guessed = decode(data, path, options.encoding)
+    if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
+        delimiter, text = hint[1], text[hint.end() - 1 :]
+    else:
+        start = text[:1_000_000]
+        delimiter = max(_DELIMITERS, key=lambda mark: _fit(_head(_rows(start, mark, None)), keys))
+    cells = _body(_rows(text, delimiter, path), path, keys, delimiter)
+    if guessed:
+        cells.notes.append(
+            f"{path.name} isn't Unicode and was read as Windows-1252; `encoding` changes that."
+        )
+    return cells
+
+
+def _rows(text: str, delimiter: str, path: Path | None) -> Iterator[Row]:
+    """Without a path this is a trial, which ends quietly at a fault."""
+    lines, line = io.StringIO(text), 1
+    try:
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        for row in reader:
+            # A stray quotation mark would swallow the rows after it.
+            if reader.line_num > line and any(delimiter in c.partition("\n")[2] for c in row):
+                list(
+                    csv.reader(text.split("\n")[line - 1 : reader.line_num], delimiter=delimiter, strict=True)
+                )
+            yield line, [cell.strip() for cell in row]
+            line = reader.line_num + 1
+    except (csv.Error, ValueError) as error:
+        if path:
+            raise InputError(f"{path}, line {line}: is a quotation mark left open? ({error})") from None
+
+
+def _head(rows: Iterable[Row]) -> list[Row]:
+    return list(islice((row for row in rows if _filled(row[1])), _HEADER_WITHIN))
+
+
+def _filled(cells: list[Any]) -> int:
+    return len(cells) - cells.count("")
+
+
+def _matches(cells: list[Any], keys: set[str]) -> int:
+    return len({key_of(cell) for cell in cells if isinstance(cell, str)} & keys)
+
+
+def _usual_width(head: list[Row]) -> tuple[int, int]:
+    """The commonest number of filled cells, and how many rows have it."""
+    counts = Counter(_filled(cells) for _, cells in head)
+    return max(counts.items(), key=lambda item: (item[1], item[0]), default=(0, 0))
+
+
+def _header_row(head: list[Row], keys: set[str]) -> int:
+    """The row with the most expected names, or else the first that is about as wide as the table."""
+    enough = min(_usual_width(head)[0], max(_usual_width(head)[0] - 1, 2))
+    scores = [(_matches(cells, keys), _filled(cells) >= enough) for _, cells in head]
+    return scores.index(max(scores))
+
+
+def _fit(head: list[Row], keys: set[str]) -> tuple[bool, int, int]:
+    """How much a delimiter's or a sheet's rows look like the table that is wanted."""
+    if not head:
+        return False, -1, 0
+    header = head[_header_row(head, keys)][1]
+    alike = sum(len(cells) == len(header) for _, cells in head)
+    return len(header) > 1, _matches(header, keys), alike
+
+
+def _body(rows: Iterable[Row], path: Path, keys: set[str], delimiter: str) -> Cells:
+    filled, count = [], 0
+    for row in rows:
+        if (count := count + len(row[1])) > MAX_TABLE_CELLS:
+            raise InputError(f"{path}: the table has more than the limit of {MAX_TABLE_CELLS:,} cells.")
+        if _filled(row[1]):
+            filled.append(row)
+    if not filled:
+        raise InputError(f"{path}: the file is empty.")
+    top = _header_row(filled[:_HEADER_WITHIN], keys)
+    header = filled[top][1]
+    width = max(place for place, cell in enumerate(header, start=1) if cell != "")
+    body = [row for row in filled[top + 1 :] if row[1] != header and not _is_comment(row[1], width)]
+    notes = [f"{path.name}, line {line} holds no data and was left out." for line in _trim(body, width)]
+    if len(body) * width > MAX_TABLE_CELLS:
+        raise InputError(f"{path}: the table has more than the limit of {MAX_TABLE_CELLS:,} cells.")
+    table = np.full((len(body), width), "", dtype=object)
+    for place, (line, cells) in enumerate(body):
+        if _filled(cells[width if delimiter == "," else len(header) :]):
+            hint = " Numbers with a decimal comma need quotation marks here." if delimiter == "," else ""
+            raise InputError(f"{path}, line {line}: it has more cells than the header's {width}.{hint}")
+        table[place, : min(len(cells), width)] = cells[:width]
+    lines = np.array([line for line, _ in body], dtype=np.int64)
+    return Cells([str(cell) for cell in header[:width]], list(table.T), lines, delimiter, notes)
+
+
+def _is_comment(cells: list[Any], width: int) -> bool:
+    first = cells[0]
+    return (
+        isinstance(first, str)
+        and first.startswith("#")
+        and (first[1:2] == " " or _filled(cells) == 1 < width)
+    )
+
+
+def _trim(body: list[Row], width: int) -> list[int]:
+    """Remove a row of units at the top, and totals and remarks at the bottom; return their lines."""
+    dropped = []
+    if body and all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in body[0][1]):
+        dropped.append(body.pop(0)[0])
+    while len(body) > 1:
+        cells = body[-1][1]
+        first = str(next(cell for cell in cells if cell != ""))
+        remark = _filled(cells) == 1 < width and first[0].isalpha() and " " in first
+        if not remark and not _TOTAL.fullmatch(first):
+            break
+        dropped.append(body.pop()[0])
+    return dropped
+
+
+def _workbook(data: bytes, path: Path, keys: set[str], name: str | None) -> Cells:
+    import openpyxl
+
+    check_workbook(data, path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which don't matter here
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheets = {sheet.title: sheet for sheet in book.worksheets}
+            name = name or _best_sheet(sheets, keys, path)
+            if name not in sheets:
+                raise InputError(f"{path}: there is no sheet '{name}'.{suggest(name, sheets)}")
+            cells = _body(_sheet_rows(sheets[name]), path, keys, "")
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise
+        raise InputError(f"{path}: this is not an Excel workbook, or it is damaged ({error}).") from None
+    if len(sheets) > 1:
+        cells.notes.append(f"{path.name}: the sheet '{name}' was read.")
+    return cells
+
+
+def _best_sheet(sheets: dict[str, Any], keys: set[str], path: Path) -> str:
+    shown = {name: sheet for name, sheet in sheets.items() if sheet.sheet_state == "visible"} or sheets
+    fits = {name: _fit(_head(_sheet_rows(sheet)), keys)[:2] for name, sheet in shown.items()}
+    best = [name for name, fit in fits.items() if fit == max(fits.values())]
+    if len(best) > 1 and fits[best[0]][1] > 0:
+        raise InputError(f"{path}: the sheets {', '.join(best)} all fit. Choose one with the key `sheet`.")
+    return best[0]
+
+
+def _sheet_rows(sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # some programs state a wrong size
+    for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):
+        yield line, [_cell(value) for value in row]
+
+
+def _cell(value: Any) -> str | float:
+    if isinstance(value, datetime):
+        # Spreadsheets hold times as fractions of a day, a hair off the second.
+        return (value + timedelta(milliseconds=500)).replace(microsecond=0).isoformat()
+    if isinstance(value, date | time):
+        return value.isoformat()
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return value
+    return "" if value is None else str(value).strip()
+
+
+def _parquet(data: bytes, path: Path) -> Cells:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    try:
+        file = parquet.ParquetFile(pa.BufferReader(data))
+        if file.metadata.num_rows * file.metadata.num_columns > MAX_TABLE_CELLS:
+            raise InputError(f"{path}: the table has more than the limit of {MAX_TABLE_CELLS:,} cells.")
+        table = file.read()
+        columns = [
+            column.to_numpy()
+            if pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
+            else np.array([_cell(value) for value in column.to_pylist()], dtype=object)
+            for column in table.columns
+        ]
+        return Cells(table.column_names, columns, np.arange(1, table.num_rows + 1), "", [])
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
+        raise InputError(f"{path}: this Parquet file is damaged ({error}).") from None

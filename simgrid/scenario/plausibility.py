@@ -1,0 +1,52 @@
+"""Warnings about numbers that look like a slip of units."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from simgrid.formats.checks import listing
+from simgrid.grid.topology import supply
+from simgrid.scenario.model import Scenario
+
+_TIMES_THE_RATING = 5.0
+_SAMPLE_INTERVALS = 366 * 96
+
+
+def doubts(scenario: Scenario) -> Iterator[str]:
+    grid, batteries = scenario.grid, scenario.batteries
+    peak = abs(scenario.shapes.window(0, min(scenario.time.intervals, _SAMPLE_INTERVALS))).max(axis=0)
+    loads_mw, plants_mw = (abs(s.values(peak)) for s in (scenario.load_p_mw, scenario.renewable_p_mw))
+    bound_mw = _TIMES_THE_RATING * _carrying_mva(scenario)
+    live = supply(grid).node
+    for table, power_mw in (
+        (grid.loads, loads_mw),
+        (grid.renewables, plants_mw),
+        (batteries, np.maximum(batteries.max_charge_mw, batteries.max_discharge_mw)),
+    ):
+        if (huge := (power_mw > bound_mw[table.node]) & live[table.node]).any():
+            yield (
+                f"{listing(table.name[huge])}: up to {power_mw[huge].max():g} MW is far more than the branches "
+                "at the bus can carry. Are kW given as MW?"
+            )
+    if (beyond := plants_mw > 2 * grid.renewables.rated_mw).any() and grid.renewables.rated_mw[beyond].any():
+        yield f"{listing(grid.renewables.name[beyond])}: the profile gives over twice the rated power."
+    hours = batteries.capacity_mwh / np.where(batteries.max_charge_mw > 0, batteries.max_charge_mw, np.nan)
+    if (odd := (hours > 500) | ((hours > 0) & (hours < 0.02))).any():
+        yield f"{listing(batteries.name[odd])}: a full charge takes {hours[odd][0]:g} h. Are kW and MW mixed up?"
+    if (dead := ~live[batteries.node]).any():
+        yield f"{listing(batteries.name[dead])}: the bus has no path to a slack."
+    highest_pu, lowest_pu = grid.nodes.vm_max_pu, grid.nodes.vm_min_pu
+    if (lowest_pu > 1.5).any() or (highest_pu[np.isfinite(highest_pu)] > 10).any():
+        yield "Some voltage limits are far above 1 pu. Are they given in volts or in percent?"
+
+
+def _carrying_mva(scenario: Scenario) -> np.ndarray:
+    """By node, what its branches are rated for or, if less, could carry at a voltage drop of 50 %."""
+    grid, branches = scenario.grid, scenario.grid.branches
+    total_pu = np.zeros(len(grid.nodes))
+    with np.errstate(divide="ignore"):
+        physical_pu = 0.5 / abs(branches.z_pu)
+    np.add.at(total_pu, branches.from_node, np.minimum(branches.rating_from_pu, physical_pu))
+    np.add.at(total_pu, branches.to_node, np.minimum(branches.rating_to_pu, physical_pu))
+    total_pu[grid.generators.node] = np.inf
+    return total_pu * grid.base_mva

@@ -1,0 +1,116 @@
+"""Time series on the run's intervals, made a year at a time."""
+
+import bisect
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+
+from simgrid._arrays import Floats
+from simgrid.scenario.model import Timeline
+from simgrid.scenario.timeline import start_s, year_of, year_start_s
+
+MODEL_STEP_S = 900
+_BLOCK_INTERVALS = 366 * 96  # finer steps cut a year into several blocks
+_BLOCKS_KEPT = 2  # a forecast looks across the border between two
+
+
+class Source(Protocol):
+    def means(self, first_s: int, step_s: int, count: int) -> Floats:
+        """[interval, column] for `count` intervals from a time in seconds since 1970."""
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Values that each hold for one step. Beyond its ends, the series repeats."""
+
+    start_s: int
+    step_s: int
+    values: Floats  # [interval, column]
+
+    def rows(self, first_s: int, last_s: int) -> range:
+        """The rows that a span of time touches; they may lie outside the values."""
+        return range((first_s - self.start_s) // self.step_s, -((self.start_s - last_s) // self.step_s))
+
+    def means(self, first_s: int, step_s: int, count: int) -> Floats:
+        """Weighted by overlap, so that energy is conserved."""
+        rows = self.rows(first_s, first_s + count * step_s)
+        if step_s == self.step_s and len(rows) == count:
+            return self.values.take(np.arange(rows.start, rows.stop) % len(self.values), axis=0)
+        wanted = first_s + step_s * np.arange(count + 1)
+        edges = np.union1d(wanted, self.start_s + self.step_s * np.arange(rows.start + 1, rows.stop))
+        pieces = self.values[(edges[:-1] - self.start_s) // self.step_s % len(self.values)]
+        return np.add.reduceat(
+            pieces * (np.diff(edges) / step_s)[:, None], np.searchsorted(edges, wanted[:-1])
+        )
+
+
+class YearlyModel(ABC):
+    """A model that makes whole calendar years, so that its values don't depend on the run's range."""
+
+    zone: str
+
+    @abstractmethod
+    def year(self, year: int) -> Floats:
+        """[quarter-hour, column] from the local New Year."""
+
+    def means(self, first_s: int, step_s: int, count: int) -> Floats:
+        years = range(year_of(first_s, self.zone), year_of(first_s + count * step_s - 1, self.zone) + 1)
+        values = np.concatenate([self.year(year) for year in years])
+        return Series(year_start_s(years[0], self.zone), MODEL_STEP_S, values).means(first_s, step_s, count)
+
+
+def quarter_hours(year: int, zone: str) -> np.ndarray:
+    """When the quarter-hours of a local calendar year start, in seconds since 1970."""
+    return np.arange(year_start_s(year, zone), year_start_s(year + 1, zone), MODEL_STEP_S)
+
+
+def smooth_noise(white: Floats, memory_steps: float) -> Floats:
+    """x[t] = a·x[t−1] + √(1 − a²)·white[t] along the first axis: unit variance, and a memory of 1/e."""
+    from scipy.linalg import solve_banded  # scipy.signal has a filter, but takes a second to import
+
+    a = np.exp(-1 / memory_steps)
+    driven = np.concatenate([white[:1], np.sqrt(1 - a * a) * white[1:]])
+    return solve_banded((1, 0), np.repeat([[1.0], [-a]], len(white), axis=1), driven)
+
+
+class ShapeSet:
+    """A column of ones and then every source's columns, kept for at most two blocks of intervals."""
+
+    def __init__(self, time: Timeline, sources: Sequence[Source]) -> None:
+        self._time, self._sources = time, tuple(sources)
+        years = range(
+            year_of(start_s(time), time.zone), year_of(start_s(time, time.intervals), time.zone) + 2
+        )
+        borders = [(year_start_s(year, time.zone) - start_s(time)) // time.step_s for year in years]
+        borders = [min(max(border, 0), time.intervals) for border in borders]
+        self._starts = [start for a, b in pairwise(borders) for start in range(a, b, _BLOCK_INTERVALS)] + [
+            time.intervals
+        ]
+        self._blocks: dict[int, Floats] = {}
+        self.width = self._block(0).shape[1]
+
+    def window(self, first: int, last: int) -> Floats:
+        """The values of the intervals first ≤ t < last, which the caller may keep and change."""
+        if not 0 <= first <= last <= self._time.intervals:
+            raise IndexError(f"the intervals {first} to {last} are not within the run")
+        parts = [np.empty((0, self.width))]
+        while first < last:
+            number = bisect.bisect_right(self._starts, first) - 1
+            offset = self._starts[number]
+            parts.append(self._block(number)[first - offset : last - offset])
+            first += len(parts[-1])
+        return np.concatenate(parts)
+
+    def _block(self, number: int) -> Floats:
+        if number not in self._blocks:
+            if len(self._blocks) == _BLOCKS_KEPT:
+                del self._blocks[max(self._blocks, key=lambda kept: abs(kept - number))]
+            first, count = self._starts[number], self._starts[number + 1] - self._starts[number]
+            span = (start_s(self._time, first), self._time.step_s, count)
+            columns = [np.ones((count, 1)), *(source.means(*span) for source in self._sources)]
+            self._blocks[number] = np.ascontiguousarray(np.hstack(columns))
+        return self._blocks[number]
