@@ -27,15 +27,19 @@ def kernel(function: Function) -> Function:
     return _compile(function, _nrt=False)
 
 
+def finite_kernel(function: Function) -> Function:
+    """A `kernel` that never meets NaN or infinity, so that minima and maxima vectorise too."""
+    return _compile(function, _nrt=False, fastmath=True)
+
+
 def allocating_kernel(function: Function) -> Function:
     """Compile a function that may create arrays."""
     return _compile(function, _nrt=True)
 
 
 def _compile(function: Function, **options: bool) -> Function:
-    compiled = numba.njit(
-        fastmath=_FAST_MATH, error_model="numpy", nogil=True, no_cfunc_wrapper=True, **options
-    )(function)
+    common = {"fastmath": _FAST_MATH, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    compiled = numba.njit(**common | options)(function)
     if compiled is not function:  # NUMBA_DISABLE_JIT returns the function itself
         try:
             compiled._cache = _DependencyCache(function)

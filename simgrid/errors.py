@@ -4,6 +4,7 @@ import difflib
 import importlib
 from collections.abc import Iterable
 from types import ModuleType
+from typing import Any
 
 
 class SimgridError(Exception):
@@ -29,6 +30,8 @@ class SolveError(SimgridError):
 
 class ControllerError(SimgridError):
     """A controller raised an exception or returned setpoints that make no sense."""
+
+    results: Any = None  # what the study had recorded, once `simulate` has finished the other runs
 
 
 def suggest(word: object, known: Iterable[object]) -> str:

@@ -34,8 +34,7 @@ def supply(grid: Grid) -> Supply:
     branches, generators, count = grid.branches, grid.generators, len(grid.nodes)
     closed = closed_branches(grid)
     start, end = branches.from_node[closed], branches.to_node[closed]
-    links = sparse.csr_array((np.ones(len(start)), (start, end)), shape=(count, count))
-    island = csgraph.connected_components(links, directed=False)[1].astype(np.int64)
+    links = _links(grid, start, end)
 
     shifts = zip(start.tolist(), end.tolist(), branches.shift_rad[closed].tolist(), strict=True)
     gain_rad = {pair: gain for a, b, shift in shifts for pair, gain in (((a, b), -shift), ((b, a), shift))}
@@ -52,7 +51,7 @@ def supply(grid: Grid) -> Supply:
         node=live,
         branch=closed & live[branches.from_node],
         generator=generators.in_service & live[generators.node],
-        island=island,
+        island=_components(links),
         angle_rad=angle_rad,
     )
 
@@ -66,3 +65,17 @@ def graph(grid: Grid) -> "nx.MultiGraph":
     for row in np.flatnonzero(closed_branches(grid)).tolist():
         network.add_edge(int(grid.branches.from_node[row]), int(grid.branches.to_node[row]), key=row)
     return network
+
+
+def feeders(grid: Grid) -> Ints:
+    """Per node, its feeder's number: a feeder is all that is connected without passing a transformer."""
+    lines = grid.branches.take(closed_branches(grid) & ~grid.branches.is_transformer)
+    return _components(_links(grid, lines.from_node, lines.to_node))
+
+
+def _links(grid: Grid, start: Ints, end: Ints) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(start)), (start, end)), shape=(len(grid.nodes), len(grid.nodes)))
+
+
+def _components(links: sparse.csr_array) -> Ints:
+    return csgraph.connected_components(links, directed=False)[1].astype(np.int64)

@@ -1,0 +1,297 @@
+"""Commands, flags and exit statuses. Each command imports its work late, so that --help is quick."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from simgrid import __version__
+from simgrid.errors import InputError, SimgridError
+
+NO_SOLUTION, BAD_INPUT = 1, 2
+
+app = typer.Typer(
+    help="Time-domain power-grid simulation with optimal power flow in the loop.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+class Picture(StrEnum):
+    png = "png"
+    svg = "svg"
+    pdf = "pdf"
+
+
+ScenarioName = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO", help="A TOML file, a shipped scenario, or a grid with its own profiles."
+    ),
+]
+GridName = Annotated[
+    str,
+    typer.Argument(
+        metavar="GRID", help="A file or folder, or matpower:, pglib:, simbench: or pandapower: and a name."
+    ),
+]
+Controllers = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--controller",
+        "-c",
+        metavar="NAME",
+        help="A controller or a chain such as sra+dca; repeat to compare.",
+    ),
+]
+Start = Annotated[
+    str | None,
+    typer.Option(metavar="T", help="First instant, in the scenario's local time unless it has an offset."),
+]
+End = Annotated[str | None, typer.Option(metavar="T", help="End of the range, exclusive.")]
+Seed = Annotated[int | None, typer.Option(metavar="N", help="In place of the scenario's seed.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a scenario key, as in grid.vm_max_pu=1.06."),
+]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where results go; by default under results/.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results in the folder.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
+Kkt = Annotated[
+    str | None, typer.Option(metavar="schur|direct", help="The linear solver; by default chosen by size.")
+]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"simgrid {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Options that go before the command."""
+
+
+@app.command()
+def run(
+    scenario: ScenarioName,
+    controller: Controllers = None,
+    start: Start = None,
+    end: End = None,
+    seed: Seed = None,
+    settings: Settings = None,
+    out: Out = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Finish interrupted runs, and add new controllers.")
+    ] = False,
+    overwrite: Overwrite = False,
+    jobs: Annotated[int, typer.Option(min=1, metavar="N", help="Controllers to run side by side.")] = 1,
+    no_report: Annotated[
+        bool, typer.Option("--no-report", help="Skip the report, its plots and its metrics.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Simulate a scenario under each controller, and compare them."""
+    from simgrid.cli import studies
+
+    loaded = studies.load(scenario, controller, settings, start, end, seed)
+    studies.run(loaded, out, resume, overwrite, jobs, not no_report, as_json)
+
+
+@app.command()
+def sweep(
+    scenario: ScenarioName,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(metavar="KEY=A,B,C", help="A scenario key and its values; repeat for more keys."),
+    ] = None,
+    controller: Controllers = None,
+    seeds: Annotated[
+        int, typer.Option(min=1, metavar="N", help="How many seeds, counting up from the scenario's.")
+    ] = 1,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, metavar="N", help="Local processes; by default one per core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
+    metric: Annotated[
+        str, typer.Option(metavar="COLUMN", help="What the printed table and the plot show.")
+    ] = "curtailed_percent",
+    at_most: Annotated[
+        float | None,
+        typer.Option(
+            metavar="X", help="Also say up to which value of the first key the metric stays at most X."
+        ),
+    ] = None,
+    start: Start = None,
+    end: End = None,
+    settings: Settings = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Run every combination of parameters, controllers and seeds."""
+    from simgrid.cli import studies, sweeps
+
+    options = {
+        "seeds": seeds,
+        "jobs": jobs,
+        "scheduler": scheduler,
+        "start": start,
+        "end": end,
+        "overwrite": overwrite,
+    }
+    sweeps.run(
+        scenario,
+        vary or [],
+        controller,
+        studies.parse_settings(settings),
+        out,
+        metric,
+        at_most,
+        as_json,
+        options,
+    )
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run.")],
+    plots: Annotated[Picture, typer.Option(help="The format of the files in DIR/plots.")] = Picture.png,
+    baseline: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The controller that gains are measured against.")
+    ] = None,
+) -> None:
+    """Write report.html, the plots and the metrics of stored results."""
+    from simgrid.results import open_results, write_report
+
+    print(write_report(open_results(folder), plots=plots.value, baseline=baseline))
+
+
+@app.command()
+def check(
+    scenario: ScenarioName,
+    controller: Controllers = None,
+    start: Start = None,
+    end: End = None,
+    settings: Settings = None,
+) -> None:
+    """Validate a scenario, and say what was read and assumed."""
+    from simgrid.cli import describe, studies
+
+    describe.scenario(studies.load(scenario, controller, settings, start, end))
+
+
+@app.command()
+def new(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")],
+    source: Annotated[str, typer.Option("--from", metavar="SCENARIO", help="What to copy.")] = "rural-feeder",
+) -> None:
+    """Make an editable, commented copy of a scenario."""
+    from simgrid.scenario import copy_scenario
+
+    path = copy_scenario(source, folder)
+    print(f"Wrote {path}. Edit it, then: simgrid run {path}")
+
+
+@app.command("list")
+def catalogue() -> None:
+    """List the shipped scenarios, and the controllers with their options."""
+    from simgrid.cli import describe
+
+    describe.catalogue()
+
+
+@app.command()
+def powerflow(
+    grid: GridName,
+    enforce_q_limits: Annotated[
+        bool, typer.Option("--enforce-q-limits", help="Hold generators at their reactive limits.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Solve the AC power flow of a grid's snapshot."""
+    from simgrid.cli import solves
+
+    solves.powerflow(grid, enforce_q_limits, as_json)
+
+
+@app.command()
+def opf(
+    grid: GridName,
+    objective: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="cost, losses, loadability, shedding, shedding_per_bus or curtailment."
+        ),
+    ] = "cost",
+    method: Annotated[str | None, typer.Option(metavar="M", help="pd, pc, pcn, mpc, mcc or nip.")] = None,
+    coordinates: Annotated[str, typer.Option(metavar="polar|rectangular")] = "polar",
+    outages: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ROWS|all", help="Stay secure against these: 1-based branch rows, or names, with commas."
+        ),
+    ] = None,
+    kkt: Kkt = None,
+    as_json: Json = False,
+) -> None:
+    """Solve the AC optimal power flow of a grid's snapshot."""
+    from simgrid.cli import solves
+
+    solves.opf(
+        grid,
+        outages,
+        as_json,
+        {"objective": objective, "method": method, "coordinates": coordinates, "kkt": kkt},
+    )
+
+
+@app.command()
+def plan(
+    scenario: ScenarioName,
+    kkt: Kkt = None,
+    low_memory: Annotated[
+        bool, typer.Option("--low-memory", help="Factor periods again rather than keep their factors.")
+    ] = False,
+    start: Start = None,
+    end: End = None,
+    settings: Settings = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A new folder for the schedule as CSV files.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Solve one multi-period OPF over a scenario's whole time range."""
+    from simgrid.cli import solves, studies
+
+    options = {"kkt": kkt} | ({"low_memory": True} if low_memory else {})
+    solves.plan(studies.load(scenario, None, settings, start, end), out, as_json, options)
+
+
+def main() -> None:
+    """Run the command line, and turn the errors that users can meet into a message and a status."""
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", lambda errors: None)(errors="replace")  # for consoles without Unicode
+    try:
+        app(prog_name="simgrid")
+    except SimgridError as error:
+        _fail(str(error), BAD_INPUT if isinstance(error, InputError) else NO_SOLUTION)
+    except OSError as error:
+        _fail(f"{error.filename or 'writing results'}: {error.strerror or error}", NO_SOLUTION)
+
+
+def _fail(message: str, status: int) -> None:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(status)

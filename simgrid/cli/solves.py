@@ -1,0 +1,114 @@
+"""`simgrid powerflow`, `simgrid opf` and `simgrid plan`."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import simgrid
+from simgrid.cli import output
+from simgrid.errors import InputError, SolveError
+from simgrid.grid.model import Grid
+from simgrid.results.spreadsheet import write_csv
+from simgrid.scenario.model import Scenario
+
+
+def _grid(source: str) -> Grid:
+    grid = simgrid.load_grid(source)
+    output.warn(grid.warnings)
+    return grid
+
+
+def powerflow(source: str, enforce_q_limits: bool, as_json: bool) -> None:
+    flow = simgrid.power_flow(_grid(source), enforce_q_limits=enforce_q_limits)
+    if as_json:
+        keys = (
+            "converged",
+            "iterations",
+            "vm_min_pu",
+            "vm_max_pu",
+            "loss_mw",
+            "loading_max_percent",
+            "import_mw",
+            "unserved_mw",
+        )
+        output.print_json(
+            {key: getattr(flow, key) for key in keys} | {"buses": flow.buses.reset_index().to_dict("records")}
+        )
+    elif flow.converged:
+        print(f"Converged in {flow.iterations} iterations.")
+        print(
+            f"Voltage   {flow.vm_min_pu:.5f} pu at bus {flow.buses.vm_pu.idxmin()} to {flow.vm_max_pu:.5f} pu at bus {flow.buses.vm_pu.idxmax()}"
+        )
+        if flow.loading_max_percent > 0:
+            print(
+                f"Loading   up to {flow.loading_max_percent:.1f} % on {flow.branches.loading_percent.idxmax()}"
+            )
+        print(f"Losses    {flow.loss_mw:.6g} MW\nImport    {flow.import_mw:.6g} MW")
+        output.print_table(
+            flow.buses.map(lambda value: "dead" if pd.isna(value) else f"{value:.5f}"),
+            "Buses (--json lists all)",
+        )
+    if flow.unserved_mw:
+        output.warn([f"{flow.unserved_mw:.6g} MW of demand has no path to a slack and is unserved"])
+    if not flow.converged:
+        raise SolveError(
+            f"{source}: the power flow didn't converge. The grid may be loaded beyond what it can carry; "
+            "`simgrid opf --objective shedding` finds by how much."
+        )
+
+
+def opf(source: str, outages: str | None, as_json: bool, options: dict[str, Any]) -> None:
+    if outages is not None:
+        items = [item.strip() for item in outages.split(",")]
+        options["outages"] = (
+            "all" if items == ["all"] else [int(item) if item.isdecimal() else item for item in items]
+        )
+    _show(source, simgrid.solve_opf(_grid(source), **options), ("generators", "binding"), as_json)
+
+
+def plan(scenario: Scenario, out: Path | None, as_json: bool, options: dict[str, Any]) -> None:
+    if out and out.exists() and not (out.is_dir() and not any(out.iterdir())):
+        raise InputError(f"--out {out}: already exists; name a new folder")
+    result = simgrid.plan(scenario, **options)
+    _show(scenario.name, result, (), as_json)
+    if out:
+        for name, table in _tables(result).items():
+            write_csv(table, out / f"{name}.csv")
+        output.say(f"Schedule: {out}")
+
+
+def _tables(result: Any) -> dict[str, pd.DataFrame]:
+    return {
+        name: table
+        for name, table in vars(result).items()
+        if isinstance(table, pd.DataFrame) and not table.empty
+    }
+
+
+def _show(name: str, result: Any, shown: tuple[str, ...], as_json: bool) -> None:
+    """Print an OPF's or a plan's result, and fail unless it is a solution."""
+    for note in result.notes:
+        output.say(f"note: {note}")
+    tables = {key: table for key, table in _tables(result).items() if key in (*shown, "violations")}
+    if as_json:
+        figures = {key: getattr(result, key) for key in ("status", "objective", "iterations", "seconds")}
+        if shown and "buses" in _tables(result):
+            tables["buses"] = result.buses
+        records = {
+            key: table.reset_index(drop=table.index.names == [None]).to_dict("records")
+            for key, table in tables.items()
+        }
+        output.print_json(figures | {"notes": list(result.notes), "violations": []} | records)
+    else:
+        objective = "" if result.objective is None else f"; objective {result.objective:.10g}"
+        print(f"{result.status} after {result.iterations} iterations and {result.seconds:.3g} s{objective}")
+        titles = {
+            "generators": "Generators",
+            "binding": "Binding limits",
+            "violations": "Limits that can't be met",
+        }
+        for key, table in tables.items():
+            output.print_table(table, titles[key])
+    if result.status != "optimal":
+        raise SolveError(f"{name}: no solution found ({result.status})")

@@ -1,0 +1,128 @@
+"""Reading a stored study."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from simgrid.errors import InputError, suggest
+from simgrid.results import layout
+from simgrid.results.totals import SUMMARY
+
+
+class Run:
+    """What one controller did. Tables are read when asked for, and are indexed by UTC time."""
+
+    def __init__(self, name: str, folder: Path, keep_alive: object = None) -> None:
+        self.name, self.folder, self._keep_alive = name, folder, keep_alive
+        self.manifest: dict[str, Any] = layout.read_json(folder / layout.MANIFEST)
+
+    def __repr__(self) -> str:
+        return f"<Run '{self.name}': {self.manifest['totals']['intervals']} intervals, {self.status}>"
+
+    @property
+    def status(self) -> str:
+        """ "complete", "incomplete" (interrupted, or still running) or "stopped" (its controller failed)."""
+        return str(self.manifest["status"])
+
+    @property
+    def zone(self) -> str:
+        return str(self.manifest["time"]["zone"])
+
+    @property
+    def step_h(self) -> float:
+        return float(self.manifest["time"]["step_s"] / 3600)
+
+    @property
+    def tables(self) -> list[str]:
+        """The names of the tables that this run has."""
+        return sorted(path.name for path in self.folder.iterdir() if path.is_dir() and self._paths(path.name))
+
+    def _paths(self, name: str) -> list[Path]:
+        paths = (layout.part_path(self.folder, name, number) for number in range(self.manifest["parts"]))
+        return [path for path in paths if path.exists()]
+
+    def _read(self, name: str) -> Iterator[pa.Table]:
+        if not (paths := self._paths(name)):
+            hint = suggest(name, self.tables) or f" It has: {', '.join(self.tables) or 'none yet'}."
+            raise InputError(f"{self.folder}: this run has no table '{name}'.{hint}")
+        for path in paths:
+            try:
+                yield pq.ParquetFile(path).read(use_threads=False)
+            except (OSError, pa.ArrowException) as error:
+                raise InputError(f"{path}: damaged ({error})") from None
+
+    def parts(self, name: str) -> Iterator[pd.DataFrame]:
+        """A table piece by piece, for runs that don't fit in memory."""
+        return (table.to_pandas(use_threads=False) for table in self._read(name))
+
+    def table(self, name: str) -> pd.DataFrame:
+        """A whole table; docs/results.md lists them."""
+        return pa.concat_tables(self._read(name)).to_pandas(use_threads=False)
+
+    @cached_property
+    def intervals(self) -> pd.DataFrame:
+        """One row per interval: totals, extremes, flags and solver statistics."""
+        return self.table("intervals")
+
+
+class Results(Mapping[str, Run]):
+    """The runs of one scenario, by controller."""
+
+    def __init__(self, folder: Path, keep_alive: object = None) -> None:
+        self.folder, self._keep_alive = folder, keep_alive
+        self.study: dict[str, Any] = layout.read_json(folder / layout.STUDY)
+        folders = {name: folder / layout.safe_name(place) for name, place in self.study["runs"].items()}
+        self._runs = {
+            name: Run(name, place, keep_alive)
+            for name, place in folders.items()
+            if (place / layout.MANIFEST).exists()
+        }
+
+    def __getitem__(self, controller: str) -> Run:
+        return self._runs[controller]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._runs)
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def __repr__(self) -> str:
+        return f"<Results of '{self.study['name']}' in {self.folder}: {', '.join(self)}>"
+
+    def summary_rows(self) -> list[dict[str, Any]]:
+        """The summary as plain values, one dictionary per controller."""
+        return [
+            {
+                "controller": name,
+                **{key: run.manifest["totals"][key] for key in SUMMARY},
+                "status": run.status,
+            }
+            for name, run in self.items()
+        ]
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """One row per controller, as in summary.csv."""
+        return pd.DataFrame(self.summary_rows(), columns=["controller", *SUMMARY, "status"]).set_index(
+            "controller"
+        )
+
+    def elements(self, kind: str) -> pd.DataFrame:
+        """The scenario's "buses", "branches", "plants" or "batteries", named as in the traces."""
+        if kind not in self.study["elements"]:
+            raise InputError(f"no elements '{kind}'; there are {', '.join(self.study['elements'])}")
+        table = pd.DataFrame(self.study["elements"][kind]).set_index("name")
+        numeric = [key for key in table if key not in ("bus", "kind", "label")]
+        table[numeric] = table[numeric].apply(pd.to_numeric)  # JSON has null for NaN and for "no limit"
+        return table
+
+
+def open_results(folder: str | Path) -> Results:
+    """Open what `simulate` or `simgrid run` stored. An interrupted run opens with what it had finished."""
+    return Results(Path(folder))

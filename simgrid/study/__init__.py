@@ -1,0 +1,1 @@
+"""Whole studies: several controllers on one scenario, and sweeps over many."""

@@ -1,0 +1,161 @@
+"""Running one scenario under several controllers."""
+
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, is_dataclass
+from pathlib import Path
+from typing import Any
+
+from simgrid._jit import work_clock
+from simgrid.controllers.registry import Link, check_controllers, resolve
+from simgrid.engine import Controller
+from simgrid.engine.chain import Chain, setup_of
+from simgrid.engine.recorder import Recorder
+from simgrid.engine.simulation import Simulation
+from simgrid.errors import ControllerError, InputError
+from simgrid.results import layout
+from simgrid.results.spreadsheet import write_csv
+from simgrid.results.stored import Results
+from simgrid.scenario import load_scenario
+from simgrid.scenario.model import Scenario
+from simgrid.study import folder as folders
+from simgrid.study import manifest
+from simgrid.study.workers import in_processes
+
+Choice = str | Controller
+Choices = Choice | Sequence[Choice] | Mapping[str, Choice | Sequence[Choice]] | None
+Progress = Callable[[str, int], None]  # a run's name, and the intervals it has done
+
+
+@dataclass(frozen=True)
+class Job:
+    """One run, in a form that another process can take."""
+
+    scenario: Scenario
+    name: str
+    links: Sequence[Link | Controller]
+
+    def chain(self) -> Chain:
+        return Chain(
+            [
+                (link.name, link.build()) if isinstance(link, Link) else (type(link).__name__, link)
+                for link in self.links
+            ]
+        )
+
+    def describe(self) -> list[dict[str, Any]]:
+        return [
+            link.describe()
+            if isinstance(link, Link)
+            else {"type": repr(link) if is_dataclass(link) else type(link).__qualname__}
+            for link in self.links
+        ]
+
+    def run(self, folder: Path, progress: Progress | None = None) -> str | None:
+        """Do what the folder doesn't hold yet. Returns the message if a controller failed."""
+        chain, record = self.chain(), manifest.run_manifest(self.scenario, self.name, self.describe())
+        stored = layout.read_json(folder / layout.MANIFEST) if (folder / layout.MANIFEST).exists() else {}
+        if stored.get("status") == "complete":
+            return None
+        started = work_clock()
+        simulation = Simulation(self.scenario, chain)
+        if chain.can_resume() and stored.get("versions", {}).get("simgrid") == record["versions"]["simgrid"]:
+            record["checkpoint"] = stored["checkpoint"]
+        recorder = Recorder(folder, record, started)
+        try:
+            simulation.run(recorder, lambda done: progress(self.name, done) if progress else None)
+        except ControllerError as error:
+            return str(error)
+        except KeyboardInterrupt:
+            recorder.flush()
+            raise
+        return None
+
+
+def jobs_for(scenario: Scenario, controllers: Choices) -> list[Job]:
+    """The runs of a study, each checked against the scenario so that bad input shows before any starts."""
+    if controllers is None or isinstance(controllers, str | Controller):
+        controllers = scenario.controllers if controllers is None else [controllers]
+    if not isinstance(controllers, Mapping):
+        names = [choice if isinstance(choice, str) else type(choice).__name__ for choice in controllers]
+        if repeated := {name for name in names if names.count(name) > 1}:
+            raise InputError(f"the controller '{repeated.pop()}' is named twice; each run needs its own name")
+        controllers = dict(zip(names, controllers, strict=True))
+    chains = {
+        name: [chain] if isinstance(chain, str | Controller) else chain for name, chain in controllers.items()
+    }
+    where = scenario.controller_options, scenario.folder
+    named = [choice for chain in chains.values() for choice in chain if isinstance(choice, str)]
+    if problems := check_controllers(named, *where):
+        raise InputError(*problems)
+
+    jobs = []
+    for name, chain in chains.items():
+        links: list[Link | Controller] = []
+        for choice in chain:
+            if not isinstance(choice, str | Controller):
+                raise InputError(f"{choice!r} is neither a controller's name nor an instance of Controller")
+            links += resolve(choice, *where) if isinstance(choice, str) else [choice]
+        jobs.append(Job(scenario, name, links))
+        try:
+            jobs[-1].chain().start(setup_of(scenario))
+        except InputError as error:
+            problems += error.problems
+    if problems or not jobs:
+        raise InputError(*dict.fromkeys(problems or ["name at least one controller"]))
+    return jobs
+
+
+def simulate(
+    scenario: Scenario | str | Path,
+    controllers: Choices = None,
+    *,
+    out: str | Path | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    jobs: int = 1,
+    progress: Progress | None = None,
+) -> Results:
+    """Run a scenario under each controller, and return the stored results.
+
+    `controllers` are names as on the command line or `Controller` objects; a mapping gives runs their
+    names, and a list as its value is a chain. The default is the scenario's own list. Without `out`
+    the results go to a temporary folder that lasts as long as they are in use.
+
+    A controller that fails stops only its own run. `ControllerError` is raised once the others are
+    done; its `results` hold all that was recorded.
+    """
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite contradict each other; give one of them")
+    if not isinstance(scenario, Scenario):
+        scenario = load_scenario(scenario, check_controllers=check_controllers)
+    todo = jobs_for(scenario, controllers)
+    temporary = tempfile.TemporaryDirectory(prefix="simgrid-") if out is None else None
+    folder = Path(temporary.name if temporary else str(out))
+    with folders.locked(folder):
+        places = folders.prepare(
+            folder, scenario, {job.name: job.describe() for job in todo}, resume, overwrite
+        )
+        if jobs > 1 and len(todo) > 1:
+            failures = _run_side_by_side(todo, places, jobs, progress)
+        else:
+            failures = [job.run(places[job.name], progress) for job in todo]
+        results = Results(folder, temporary)
+        write_csv(results.summary, folder / "summary.csv")
+    if any(failures):
+        error = ControllerError("\n".join(filter(None, failures)))
+        error.results = results
+        raise error
+    return results
+
+
+def _run_side_by_side(
+    todo: list[Job], places: Mapping[str, Path], jobs: int, progress: Progress | None
+) -> list[str | None]:
+    def show_progress() -> None:
+        for name, place in places.items():
+            if progress and (place / layout.MANIFEST).exists():
+                progress(name, layout.read_json(place / layout.MANIFEST)["totals"]["intervals"])
+
+    calls = [(job, places[job.name]) for job in todo]
+    return [done.result() for _, done in in_processes(Job.run, calls, jobs, show_progress)]
