@@ -144,25 +144,11 @@ def sweep(
     """Run every combination of parameters, controllers and seeds."""
     from simgrid.cli import studies, sweeps
 
-    options = {
-        "seeds": seeds,
-        "jobs": jobs,
-        "scheduler": scheduler,
-        "start": start,
-        "end": end,
-        "overwrite": overwrite,
+    fixed = studies.parse_settings(settings) | {
+        f"time.{key}": at for key, at in (("start", start), ("end", end)) if at
     }
-    sweeps.run(
-        scenario,
-        vary or [],
-        controller,
-        studies.parse_settings(settings),
-        out,
-        metric,
-        at_most,
-        as_json,
-        options,
-    )
+    options = {"seeds": seeds, "scheduler": scheduler, "set": fixed, "overwrite": overwrite}
+    sweeps.run(scenario, vary or [], controller, out, jobs, metric, at_most, as_json, options)
 
 
 @app.command()

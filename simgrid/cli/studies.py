@@ -10,7 +10,7 @@ from typing import Any
 from simgrid.cli import output
 from simgrid.controllers.registry import check_controllers
 from simgrid.errors import ControllerError, SimgridError, SolveError
-from simgrid.results import layout
+from simgrid.results import layout, write_report
 from simgrid.results.wording import caveats, comparison
 from simgrid.scenario import load_scenario, parse_setting
 from simgrid.scenario.model import Scenario
@@ -87,8 +87,6 @@ def run(
     output.warn(caveats(results))
     output.say(f"Results: {folder}")
     if report:
-        from simgrid.results.report import write_report
-
         output.say(f"Report:  {write_report(results)}")
     if failure:
         raise failure

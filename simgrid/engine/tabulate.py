@@ -11,7 +11,7 @@ from simgrid._arrays import Floats, Ints
 from simgrid.engine.chain import STATISTICS
 from simgrid.engine.injections import Forecast, total_mw
 from simgrid.engine.plant import Plant
-from simgrid.grid.model import Cost
+from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, Cost
 from simgrid.powerflow import block, limits
 
 Columns = dict[str, np.ndarray]
@@ -191,14 +191,14 @@ class Tabulator:
         flows, nodes = self._plant.flows, self._plant.grid.nodes
         node_names, full = np.array(self._plant.grid.node_names, object), np.full(len(self._branches), 100.0)
         checks = (
-            ("vm_max_pu", node_names, flows.vm_pu, nodes.vm_max_pu, limits.VOLTAGE_TOLERANCE_PU),
-            ("vm_min_pu", node_names, flows.vm_pu, nodes.vm_min_pu, -limits.VOLTAGE_TOLERANCE_PU),
+            ("vm_max_pu", node_names, flows.vm_pu, nodes.vm_max_pu, VOLTAGE_TOLERANCE_PU),
+            ("vm_min_pu", node_names, flows.vm_pu, nodes.vm_min_pu, -VOLTAGE_TOLERANCE_PU),
             (
                 "loading_percent",
                 np.array(self._branches, object),
                 flows.loading_percent,
                 full,
-                100 * limits.LOADING_TOLERANCE,
+                100 * LOADING_TOLERANCE,
             ),
         )
         found = []

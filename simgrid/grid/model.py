@@ -15,6 +15,10 @@ import numpy as np
 from simgrid._arrays import Bools, Complexes, Floats, Ints, Texts
 from simgrid.grid.table import Table, column
 
+# A state counts as violating a limit only beyond these.
+VOLTAGE_TOLERANCE_PU = 1e-5
+LOADING_TOLERANCE = 1e-4  # of the rating
+
 
 @dataclass(frozen=True, eq=False)
 class Nodes(Table):

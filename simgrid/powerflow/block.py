@@ -8,13 +8,12 @@ from numpy.typing import NDArray
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid._jit import kernel
+from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from simgrid.powerflow.limits import (
-    LOADING_TOLERANCE,
     NOT_CONVERGED,
     OVERLOAD,
     OVERVOLTAGE,
     UNDERVOLTAGE,
-    VOLTAGE_TOLERANCE_PU,
     end_flow,
     squared,
 )

@@ -4,11 +4,8 @@ import math
 
 from simgrid._arrays import Complexes, Floats
 from simgrid._jit import kernel
+from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from simgrid.powerflow.network import Limits
-
-# A state counts as violating only beyond these.
-VOLTAGE_TOLERANCE_PU = 1e-5
-LOADING_TOLERANCE = 1e-4
 
 OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD, NOT_CONVERGED = 1, 2, 4, 8  # flags
 

@@ -1,1 +1,30 @@
 """Stored runs: reading, metrics, plots and the report."""
+
+from pathlib import Path
+
+from simgrid.results.energy import metrics, plant_metrics
+from simgrid.results.stored import Results, Run, open_results
+from simgrid.results.violations import branch_metrics, bus_metrics
+from simgrid.results.voltage_quality import voltage_quality
+
+__all__ = [
+    "Results",
+    "Run",
+    "branch_metrics",
+    "bus_metrics",
+    "metrics",
+    "open_results",
+    "plant_metrics",
+    "voltage_quality",
+    "write_report",
+]
+
+
+def write_report(results: Results, *, plots: str = "png", baseline: str | None = None) -> Path:
+    """Write report.html, plots/ (as "png", "svg" or "pdf") and metrics/ beside the results.
+
+    Gains in in-feed are measured against `baseline`: by default `rule` if it ran, else the first run.
+    """
+    from simgrid.results.report import write  # matplotlib is slow to import
+
+    return write(results, plots, baseline)

@@ -1,6 +1,6 @@
 """Reading a stored study."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,8 +9,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from simgrid._arrays import Ints
 from simgrid.errors import InputError, suggest
 from simgrid.results import layout
+from simgrid.results.periods import months_of
 from simgrid.results.totals import SUMMARY
 
 
@@ -20,6 +22,7 @@ class Run:
     def __init__(self, name: str, folder: Path, keep_alive: object = None) -> None:
         self.name, self.folder, self._keep_alive = name, folder, keep_alive
         self.manifest: dict[str, Any] = layout.read_json(folder / layout.MANIFEST)
+        self._memo: dict[Any, Any] = {}  # what several metrics and plots need
 
     def __repr__(self) -> str:
         return f"<Run '{self.name}': {self.manifest['totals']['intervals']} intervals, {self.status}>"
@@ -37,7 +40,7 @@ class Run:
     def step_h(self) -> float:
         return float(self.manifest["time"]["step_s"] / 3600)
 
-    @property
+    @cached_property
     def tables(self) -> list[str]:
         """The names of the tables that this run has."""
         return sorted(path.name for path in self.folder.iterdir() if path.is_dir() and self._paths(path.name))
@@ -46,13 +49,13 @@ class Run:
         paths = (layout.part_path(self.folder, name, number) for number in range(self.manifest["parts"]))
         return [path for path in paths if path.exists()]
 
-    def _read(self, name: str) -> Iterator[pa.Table]:
+    def _read(self, name: str, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
         if not (paths := self._paths(name)):
             hint = suggest(name, self.tables) or f" It has: {', '.join(self.tables) or 'none yet'}."
             raise InputError(f"{self.folder}: this run has no table '{name}'.{hint}")
         for path in paths:
             try:
-                yield pq.ParquetFile(path).read(use_threads=False)
+                yield pq.ParquetFile(path).read(columns, use_threads=False, use_pandas_metadata=True)
             except (OSError, pa.ArrowException) as error:
                 raise InputError(f"{path}: damaged ({error})") from None
 
@@ -60,14 +63,29 @@ class Run:
         """A table piece by piece, for runs that don't fit in memory."""
         return (table.to_pandas(use_threads=False) for table in self._read(name))
 
-    def table(self, name: str) -> pd.DataFrame:
-        """A whole table; docs/results.md lists them."""
-        return pa.concat_tables(self._read(name)).to_pandas(use_threads=False)
+    def table(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        """A whole table, or some of its columns; docs/results.md lists the tables."""
+        return pa.concat_tables(self._read(name, columns)).to_pandas(use_threads=False)
 
-    @cached_property
+    def _kept(self, name: str) -> pd.DataFrame:
+        """A small table, read once."""
+        if name not in self._memo:
+            self._memo[name] = self.table(name)
+        return self._memo[name]
+
+    @property
     def intervals(self) -> pd.DataFrame:
         """One row per interval: totals, extremes, flags and solver statistics."""
-        return self.table("intervals")
+        return self._kept("intervals")
+
+    @cached_property
+    def _months(self) -> Ints:
+        return months_of(self.intervals.index, self.zone)
+
+    @cached_property
+    def local_time(self) -> pd.DatetimeIndex:
+        """The clock time at which each interval starts."""
+        return self.intervals.index.tz_convert(self.zone).tz_localize(None)
 
 
 class Results(Mapping[str, Run]):
@@ -94,6 +112,14 @@ class Results(Mapping[str, Run]):
 
     def __repr__(self) -> str:
         return f"<Results of '{self.study['name']}' in {self.folder}: {', '.join(self)}>"
+
+    def recorded(self, table: str = "intervals") -> dict[str, Run]:
+        """The runs that have rows of this table."""
+        return {
+            name: run
+            for name, run in self.items()
+            if run.manifest["totals"]["intervals"] and table in run.tables
+        }
 
     def summary_rows(self) -> list[dict[str, Any]]:
         """The summary as plain values, one dictionary per controller."""

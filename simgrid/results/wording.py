@@ -125,14 +125,14 @@ def _listed(names: list[str]) -> str:
 
 
 def _curtailed(row: pd.Series) -> str:
-    return f"{number(row.curtailed_mwh)} MWh ({row.curtailed_percent:.1f} %)"
+    return f"{number(row.curtailed_mwh)} MWh ({row.curtailed_percent:.1f}\u00a0%)"
 
 
 def _violations(name: str, row: pd.Series) -> str:
     extremes = (
         (row.overvoltage_intervals, f"voltage up to {row.vm_max_pu:.3f} pu"),
         (row.undervoltage_intervals, f"voltage down to {row.vm_min_pu:.3f} pu"),
-        (row.overload_intervals, f"loading up to {row.loading_max_percent:.1f} %"),
+        (row.overload_intervals, f"loading up to {row.loading_max_percent:.1f}\u00a0%"),
     )
     return (
         f"Under {_called(name)}, {row.violating_intervals:,} of {row.intervals:,} intervals violate a limit, "

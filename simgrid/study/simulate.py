@@ -3,6 +3,7 @@
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, is_dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from simgrid.engine import Controller
 from simgrid.engine.chain import Chain, setup_of
 from simgrid.engine.recorder import Recorder
 from simgrid.engine.simulation import Simulation
-from simgrid.errors import ControllerError, InputError
+from simgrid.errors import ControllerError, InputError, SimgridError
 from simgrid.results import layout
 from simgrid.results.spreadsheet import write_csv
 from simgrid.results.stored import Results
@@ -157,5 +158,10 @@ def _run_side_by_side(
             if progress and (place / layout.MANIFEST).exists():
                 progress(name, layout.read_json(place / layout.MANIFEST)["totals"]["intervals"])
 
-    calls = [(job, places[job.name]) for job in todo]
-    return [done.result() for _, done in in_processes(Job.run, calls, jobs, show_progress)]
+    outcomes = dict(in_processes([partial(job.run, places[job.name]) for job in todo], jobs, show_progress))
+    for job, place in zip(todo, sorted(outcomes), strict=True):
+        if isinstance(outcomes[place], SimgridError | OSError):
+            raise outcomes[place]
+        if isinstance(outcomes[place], Exception):
+            raise SimgridError(f"the run '{job.name}' failed: {outcomes[place]}") from outcomes[place]
+    return [outcomes[place] for place in sorted(outcomes)]
