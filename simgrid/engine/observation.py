@@ -1,5 +1,6 @@
 """What a controller sees of the plant: read-only, and nothing of the true future."""
 
+import copy
 from datetime import datetime
 from functools import cached_property
 from typing import Any, TypeVar
@@ -186,6 +187,12 @@ class Observation:
     def what_if(self, setpoints: Setpoints) -> GridState:
         """The power flow if these setpoints were returned. Nothing changes in the plant."""
         return GridState(*self._plant.voltages_with(self._plant.apply(self._applied, setpoints)))
+
+    def after(self, setpoints: Setpoints) -> "Observation":
+        """What the next controller would see after these setpoints: for one that consults another."""
+        later = copy.copy(self)
+        later._show(self._plant.apply(self._applied, setpoints))
+        return later
 
     def forecast(self, intervals: int) -> Forecast:
         """Loads, renewables and prices for this many intervals, the present one first."""

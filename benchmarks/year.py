@@ -1,0 +1,125 @@
+"""The SimBench MV year: without control beside batch power flows, and under `dca` beside IPOPT."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+import simgrid
+from benchmarks import batch_peers
+from benchmarks.common import Section, best_of, duration, in_new_process, require_same, times
+from benchmarks.ipopt_change import as_power_flow
+from simgrid._arrays import Complexes
+from simgrid.engine.injections import Forecast, Injections
+from simgrid.opf.controls import Controls
+from simgrid.powerflow.solver import Solver
+from simgrid.results import Results, Run, write_report
+from simgrid.scenario import Scenario
+
+GRID = "simbench:1-MV-rural--2-sw"
+_IPOPT_SOLVES = 300
+
+
+def timed_run(scenario: Scenario, controller: str, repeats: int = 5) -> tuple[float, Run]:
+    """The best wall time of `simulate`, from the loaded scenario to the stored result."""
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = (Path(scratch, str(k)) for k in range(repeats))
+        run = simgrid.simulate(scenario, controller)[controller]  # loads the kernels
+        return best_of(lambda: simgrid.simulate(scenario, controller, out=next(folders)), repeats)[0], run
+
+
+def sections() -> Iterator[Section]:
+    scenario = simgrid.load_scenario(GRID)
+    truth = Forecast(Injections(scenario), scenario.shapes.window(0, scenario.time.intervals))
+    runs = {name: timed_run(scenario, name) for name in ("none", "rule", "dca")}
+    vm_pu, peers = runs["none"][1].table("voltages").to_numpy(), {}
+    for name, build in (
+        ("power-grid-model", batch_peers.power_grid_model),
+        ("lightsim2grid", batch_peers.lightsim2grid),
+    ):
+        peers[name], theirs = best_of(build(scenario.grid, truth.injection_pu))
+        require_same(
+            f"largest voltage difference to {name}",
+            abs(theirs[:, scenario.grid.buses.node] - vm_pu).max(),
+            0,
+            1e-6,
+        )
+    fastest = min(peers.values())
+    with tempfile.TemporaryDirectory() as scratch:
+        _, peak_mb = in_new_process(
+            "-m", "simgrid", "run", GRID, "-c", "none", "-c", "rule", "-c", "dca", "--out", scratch
+        )
+    yield Section(
+        "A year on a real grid",
+        f"`{GRID}`: {len(scenario.grid.nodes)} nodes, {scenario.time.intervals:,} intervals. Our time is the whole of `simulate`: "
+        "set-up, profiles, power flows, loadings, the controller and writing Parquet. The peers get the same per-unit "
+        "network and ready injections per node, and are timed for the batch solve of voltages alone. "
+        "Every voltage of the uncontrolled year agrees to 1e-6 pu. Best of five runs, and of three for the peers.",
+        ("work", "time", "speed beside the faster peer's uncontrolled year"),
+        [
+            (f"{name}, no control", duration(seconds), times(fastest / seconds))
+            for name, seconds in peers.items()
+        ]
+        + [
+            (f"simgrid, `{name}`", duration(seconds), times(fastest / seconds))
+            for name, (seconds, _) in runs.items()
+        ],
+        f"`simgrid run` with all three controllers and the report peaks at {peak_mb:,.0f} MB.",
+    )
+    yield _one_solve(scenario, truth.injection_pu, runs["dca"][1])
+    yield _report(scenario)
+
+
+def _one_solve(scenario: Scenario, injection_pu: Complexes, dca: Run) -> Section:
+    grid, plants = scenario.grid, scenario.grid.renewables
+    controls = Controls(
+        plants.node, np.full(len(plants), -1 + 0j), np.ones(len(plants)), np.zeros(len(plants))
+    )
+    solved = np.flatnonzero(dca.intervals.solves)
+    # Three stretches of consecutive solves, so that IPOPT's warm start is as good as ours.
+    stretch = _IPOPT_SOLVES // 3
+    picked = np.concatenate([part[: stretch + 1] for part in np.array_split(solved, 3)])
+    ipopt, solver, seconds, worst_mw = as_power_flow(grid, controls, warm=True), Solver(grid), [], 0.0
+    for interval in picked:
+        controls.upper_pu[:] = (
+            scenario.renewable_p_mw.values(scenario.shapes.window(interval, interval + 1))[0].clip(0)
+            / grid.base_mva
+        )
+        solver.solve(injection_pu[interval], v_pu := np.full(len(grid.nodes), np.nan, complex))
+        answer = ipopt.solve(injection_pu[interval], v_pu)
+        ours_mw = dca.intervals.curtailed_mw.iloc[interval]
+        require_same(
+            f"curtailment in interval {interval}", ours_mw, answer.objective_pu * grid.base_mva, 1e-4
+        )
+        seconds.append(answer.seconds)
+        worst_mw = max(worst_mw, abs(ours_mw - answer.objective_pu * grid.base_mva))
+    warm = np.arange(len(picked)) % (stretch + 1) > 0
+    theirs, ours = (
+        np.mean(np.array(seconds)[warm]),
+        dca.intervals.controller_seconds.iloc[picked[warm]].mean(),
+    )
+    return Section(
+        "One least-curtailment problem",
+        f"The mean over {warm.sum()} violating intervals of that year, in three consecutive stretches. IPOPT starts from the "
+        "primal and dual solution of the interval before, and only its own clock counts. "
+        "Ours is the whole call of the controller during the run, Python included.",
+        ("solver", "time", "speed"),
+        [
+            ("IPOPT, warm-started", duration(theirs), times(1)),
+            ("`dca`", duration(ours), times(theirs / ours)),
+        ],
+        f"The optima differ by at most {worst_mw:.0e} MW. Over the year `dca` solves "
+        f"{dca.intervals.iterations.iloc[solved].mean():.1f} convex problems per violating interval.",
+    )
+
+
+def _report(scenario: Scenario) -> Section:
+    runs_s, results = best_of(lambda: simgrid.simulate(scenario, ["none", "rule", "dca"]))
+    report_s, page = best_of(lambda: write_report(Results(results.folder)))
+    return Section(
+        "The report",
+        "For the three runs of that year: all metrics as CSV, all plots and the HTML page, from the stored files. Best of three.",
+        ("the three runs", "the report", "its size"),
+        [(duration(runs_s), duration(report_s), f"{page.stat().st_size / 1e6:.1f} MB")],
+    )
