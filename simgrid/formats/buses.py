@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from unicodedata import normalize
 
 import numpy as np
 
@@ -46,7 +47,7 @@ class BusFinder:
 def _loosely(label: str) -> str:
     """Spreadsheets turn 018 into 18 and 18 into 18.0."""
     whole = re.fullmatch(r"0*(\d+)(?:[.,]0{1,2})?", label.strip())
-    return whole[1] if whole else " ".join(label.casefold().split())
+    return whole[1] if whole else " ".join(normalize("NFC", label).casefold().split())
 
 
 def _unique(labels: Iterable[str], nodes: Ints) -> dict[str, int]:

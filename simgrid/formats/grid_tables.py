@@ -67,6 +67,8 @@ def read_grid_tables(folder: Path, options: TableOptions | None = None) -> Grid:
     marks = {mark for table in tables.values() for mark in table.marks}
     for table in tables.values():
         table.neighbour_marks = marks
+        if not len(table):
+            table.warnings.append(f"{table.path}: the table has no rows.")
     check_bus_count(len(tables["buses"]), str(tables["buses"].path))
     if "external_grids" not in tables and "generators" not in tables:
         raise InputError(f"{folder}: the grid needs external_grids.csv, with the bus that feeds it.")
@@ -83,7 +85,9 @@ def read_grid_tables(folder: Path, options: TableOptions | None = None) -> Grid:
         units = part("generators", reader.generators, Generators.of())
         loads = part("loads", reader.loads, Loads.of())
         renewables = part("renewables", reader.renewables, Renewables.of())
-        costs = [cost for kind in ("external_grids", "generators") for cost in part(kind, _costs, [])]
+        costs = [
+            cost for kind in ("external_grids", "generators") for cost in part(kind, _costs, list[Cost]())
+        ]
     for table in tables.values():
         table.check_other_columns()
     if problems := [problem for table in tables.values() for problem in table.problems]:
@@ -100,7 +104,7 @@ def read_grid_tables(folder: Path, options: TableOptions | None = None) -> Grid:
         renewables=renewables,
         p_costs=tuple(costs) if any(cost != Cost() for cost in costs) else (),
         notes=tuple(note for table in tables.values() for note in table.notes),
-        warnings=tuple(reader.warnings),
+        warnings=(*(warning for table in tables.values() for warning in table.warnings), *reader.warnings),
     )
     return checked(grid, str(folder))
 

@@ -192,7 +192,7 @@ def _costs(gencost: _Matrix, generators: int) -> tuple[Cost, ...]:
     """The active costs, then the reactive ones if there are any."""
     if len(gencost) not in (0, generators, 2 * generators):
         raise InputError(
-            f"{gencost.place} has {len(gencost)} rows; it needs one or two for each of {generators} generators."
+            f"{gencost.place} has {len(gencost)} rows, not one or two for each of {generators} generators."
         )
     model, count = gencost["MODEL"], gencost["NCOST"]
     gencost.refuse(~np.isin(model, (1, 2)), "the model must be 1 (piecewise linear) or 2 (polynomial)")

@@ -67,8 +67,8 @@ def values_along(table: DataTable, axis: TimeAxis, column: str, zone: str) -> Fl
     if (clash := given & (values[axis.slot] != numbers)).any():
         row = int(clash.argmax())
         raise InputError(
-            f"{table.place(row)}: {show(axis.start_s + axis.slot[row] * axis.step_s, zone)} comes twice, with "
-            f"different values of {column}. If clocks change then, name the file's time zone with the key `zone`."
+            f"{table.place(row)}: {show(axis.start_s + axis.slot[row] * axis.step_s, zone)} comes twice, "
+            f"with different values of {column}. If clocks change then, give the file's `zone`."
         )
     return values
 
@@ -105,7 +105,7 @@ def _instants(table: DataTable, stamps: Stamps, zone: str) -> Floats:
     earlier, later, skipped = to_utc(stamps, zone)
     if skipped.any():
         raise InputError(
-            f"{table.place(int(skipped.argmax()))}: this time doesn't exist in {zone}, where the clocks skip it. "
+            f"{table.place(int(skipped.argmax()))}: this time doesn't exist in {zone}: the clocks skip it. "
             'If the file ignores summer time, say so with the key `zone`, such as "UTC" or "Etc/GMT-1".'
         )
     twofold = np.flatnonzero(earlier != later)
@@ -115,8 +115,8 @@ def _instants(table: DataTable, stamps: Stamps, zone: str) -> Floats:
     falling = steps.size and (steps < 0).all()
     if not falling and (steps < 0).any() and (np.diff(twofold)[np.diff(earlier[twofold]) < 7200] != 1).any():
         raise InputError(
-            f"{table.place(int(twofold[0]))}: this time comes twice when the clocks go back, and the rows are "
-            "in no order that tells which is which. Sort them, or write the times with their offset from UTC."
+            f"{table.place(int(twofold[0]))}: this time comes twice when the clocks go back, and the rows "
+            "are in no order that tells which is which. Sort them, or write the times with their UTC offset."
         )
     times_s, seen = earlier.copy(), set()
     for row in twofold[::-1] if falling else twofold:

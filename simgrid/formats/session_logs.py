@@ -80,7 +80,7 @@ def read_session_log(path: Path, finder: BusFinder, options: LogOptions) -> Sess
             _export(table, finder, options, _ELAAD_COLUMNS) if is_elaad else _own(table, finder, options)
         )
     table.finish()
-    warnings = []
+    warnings = table.warnings
     for what, values, low, high in (
         ("energy", sessions.energy_mwh * 1e3, 0.1, 1000),
         ("charging power", sessions.max_charge_mw * 1e3, 0.5, 1500),

@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 import zipfile
 from pathlib import Path
 from typing import NamedTuple
@@ -17,13 +18,14 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 
 
 class Text(NamedTuple):
     """A decoded file whose lines end in a line feed."""
 
     content: str
-    guessed: bool  # neither Unicode nor named, so it was read as Windows-1252
+    warnings: list[str]  # that the encoding was a guess
 
 
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
@@ -44,7 +46,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
 def decode(data: bytes, path: Path, encoding: str | None = None) -> Text:
     """Decode by byte-order mark, else by `encoding`, else as UTF-16, UTF-8 or Windows-1252."""
     named = next((name for mark, name in _MARKS if data.startswith(mark)), encoding or _bare_utf16(data))
-    guessed = False
+    warnings = []
     try:
         content = data.decode(named or "utf-8")
     except LookupError:
@@ -52,18 +54,20 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> Text:
     except UnicodeError as error:
         if named:
             raise InputError(f"{path}: the file is not valid {named} ({error}).") from None
-        content, guessed = data.decode("cp1252", errors="replace"), True
+        content = _STRAY_BYTES.sub(_as_windows_1252, data.decode("utf-8", errors="surrogateescape"))
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        warnings.append(f"{path}, line {line}: text that isn't UTF-8 was read as Windows-1252.")
     content = content.rstrip("\0\x1a")
     if "\0" in content:
         raise InputError(f"{path}: this is not a text file.")
     # Files joined end to end carry byte-order marks in the middle.
     content = content.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n")
-    return Text(content.replace("\r", "\n"), guessed)
+    return Text(content.replace("\r", "\n"), warnings)
 
 
-def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
+def read_text(path: Path) -> str:
     """Read and decode a file."""
-    return decode(read_bytes(path, limit), path).content
+    return decode(read_bytes(path), path).content
 
 
 def check_workbook(data: bytes, path: Path) -> None:
@@ -75,6 +79,11 @@ def check_workbook(data: bytes, path: Path) -> None:
         raise InputError(f"{path}: this is not an Excel workbook, or it is damaged.") from None
     if size > MAX_FILE_BYTES:
         raise InputError(f"{path}: it unpacks to {size:,} bytes, and the limit is {MAX_FILE_BYTES:,}.")
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    """Only the bytes that aren't UTF-8, since a file may have been edited in both."""
+    return stray[0].encode("utf-8", errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _bare_utf16(data: bytes) -> str | None:

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from simgrid.errors import InputError, suggest
 from simgrid.formats.limits import MAX_SCENARIO_BYTES
-from simgrid.formats.text import read_text
+from simgrid.formats.text import decode, read_bytes
 from simgrid.scenario.fields import Section
 from simgrid.scenario.schema import FORMAT_VERSION, ScenarioFile
 from simgrid.scenario.schema_profiles import MODELS, PROFILE_KINDS
@@ -38,10 +38,13 @@ _PLAIN_WORDS = {
 }
 
 
-def read_document(path: Path) -> dict[str, Any]:
+def read_document(path: Path, warnings: list[str] | None = None) -> dict[str, Any]:
     """The tables of a scenario file."""
+    text, guesses = decode(read_bytes(path, MAX_SCENARIO_BYTES), path)
+    if warnings is not None:
+        warnings += guesses
     # Spaces pasted from a web page or a word processor look like any other.
-    text = re.sub(r"(?m)^[ \u00a0]+|\u00a0(?==)|(?<==)\u00a0", " ", read_text(path, MAX_SCENARIO_BYTES))
+    text = re.sub(r"(?m)^[ \u00a0]+|\u00a0(?==)|(?<==)\u00a0", " ", text)
     try:
         return tomllib.loads(text)
     except RecursionError:

@@ -46,8 +46,9 @@ class ProfileFiles:
         series = Series(axis.start_s + profile.shift_days * DAY_S, axis.step_s, values[:, None])
         series = self._complete(series, profile, f"{table.path}: '{column}'")
         self._reading.notes.append(
-            f"Profile {name}: '{column}' of {profile.file}, {len(table):,} rows at {axis.step_s / 60:g} min from "
-            f"{show(axis.start_s, zone)}; in the run {series.values.min():.6g} to {series.values.max():.6g}"
+            f"Profile {name}: '{column}' of {profile.file}, {len(table):,} rows at {axis.step_s / 60:g} min "
+            f"from {show(axis.start_s, zone)}; "
+            f"in the run {series.values.min():.6g} to {series.values.max():.6g}"
             + (" MW" if has_unit(profile) else "")
             + ("." if axis.step_s == time.step_s else f", resampled to {time.step_s / 60:g} min.")
         )
@@ -63,6 +64,7 @@ class ProfileFiles:
             self._read[key] = table, time_axis(table, profile.time_column, zone, profile.label)
             self._reading.hashes[profile.file] = table.sha256
             self._reading.notes += table.notes
+            self._reading.warnings += table.warnings
         return self._read[key]
 
     def _complete(self, series: Series, profile: FileProfile, what: str) -> Series:

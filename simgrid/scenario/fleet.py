@@ -93,7 +93,7 @@ def _within_run(log: LoggedSessions, time: Timeline, reading: Reading) -> Logged
     stay_s = log.departure_s - log.arrival_s
     if (cut := departure_s - arrival_s < stay_s).any():
         reading.notes.append(
-            f"Sessions cut by the run's start or end ask for a like share of their energy: {listing(log.ev[cut])}."
+            f"Sessions cut by the run's range ask for that share of their energy: {listing(log.ev[cut])}."
         )
     # A driver who stays longer than declared may have declared a time before the run.
     declared_s = np.where(log.declared_departure_s > arrival_s, log.declared_departure_s, arrival_s + 1)
@@ -112,7 +112,7 @@ def _sessions(log: LoggedSessions, time: Timeline) -> tuple[Texts, Sessions]:
     """Two sessions of one EV that touch the same interval go under separate names: "ev7" and "ev7 (2)"."""
     numbers: dict[tuple[str, int], int] = {}
     free_from: list[float] = []  # by number: the first interval that its sessions don't touch
-    ev, names, taken = [], [], set(log.ev.tolist())
+    ev, names, taken = list[int](), list[str](), set(log.ev.tolist())
     touched = zip(log.arrival_s // time.step_s, np.ceil(log.departure_s / time.step_s), strict=True)
     for name, (first, stop) in zip(log.ev.tolist(), touched, strict=True):
         copy = 1

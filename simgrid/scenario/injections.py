@@ -66,9 +66,9 @@ def resolve_loads(section: LoadsSection, select: Selector, library: Library, rea
     grid, loads, added = select.grid, select.grid.loads, []
     for key, entry in entries("loads.add", section.add):
         added.append((key, entry, slice(len(loads), len(loads) + len(entry.buses))))
-        p_mw = np.nan if entry.p_mw is None else entry.p_mw
+        each_mw = np.nan if entry.p_mw is None else entry.p_mw
         name, node = fresh_names(entry.name, "load", entry.buses, loads.name), select.nodes(entry.buses, key)
-        loads = loads.joined(Loads.of(len(node), name=name, node=node, p_mw=p_mw))
+        loads = loads.joined(Loads.of(len(node), name=name, node=node, p_mw=each_mw))
     q_per_p = np.divide(loads.q_mvar, loads.p_mw, out=np.zeros(len(loads)), where=loads.p_mw != 0)
 
     active, reactive, scale = Choices(len(loads)), Choices(len(loads)), np.full(len(loads), section.scale)

@@ -60,7 +60,8 @@ def load_scenario(
     settings = {**(set or {}), **{key: value for key, value in overrides.items() if value is not None}}
     given_grid = None
     if path := scenario_file(source):
-        document, reading = read_document(path), Reading(str(path), path.parent)
+        reading = Reading(str(path), path.parent)
+        document = read_document(path, reading.warnings)
         name = path.resolve().parent.name if path.name == FILE_NAME else path.stem
     else:
         given_grid = grid_of(source)

@@ -3,9 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
+from simgrid._arrays import Floats
 from simgrid.formats.checks import listing
-from simgrid.grid.topology import supply
+from simgrid.grid.model import Grid
+from simgrid.grid.topology import closed_branches, supply
 from simgrid.scenario.model import Scenario
 
 _TIMES_THE_RATING = 5.0
@@ -16,7 +20,7 @@ def doubts(scenario: Scenario) -> Iterator[str]:
     grid, batteries = scenario.grid, scenario.batteries
     peak = abs(scenario.shapes.window(0, min(scenario.time.intervals, _SAMPLE_INTERVALS))).max(axis=0)
     loads_mw, plants_mw = (abs(s.values(peak)) for s in (scenario.load_p_mw, scenario.renewable_p_mw))
-    bound_mw = _TIMES_THE_RATING * _carrying_mva(scenario)
+    bound_mw = _TIMES_THE_RATING * _carrying_mva(grid)
     live = supply(grid).node
     for table, power_mw in (
         (grid.loads, loads_mw),
@@ -25,14 +29,14 @@ def doubts(scenario: Scenario) -> Iterator[str]:
     ):
         if (huge := (power_mw > bound_mw[table.node]) & live[table.node]).any():
             yield (
-                f"{listing(table.name[huge])}: up to {power_mw[huge].max():g} MW is far more than the branches "
-                "at the bus can carry. Are kW given as MW?"
+                f"{listing(table.name[huge])}: up to {power_mw[huge].max():g} MW is far more than the "
+                "grid there can carry. Are kW given as MW?"
             )
     if (beyond := plants_mw > 2 * grid.renewables.rated_mw).any() and grid.renewables.rated_mw[beyond].any():
         yield f"{listing(grid.renewables.name[beyond])}: the profile gives over twice the rated power."
     hours = batteries.capacity_mwh / np.where(batteries.max_charge_mw > 0, batteries.max_charge_mw, np.nan)
     if (odd := (hours > 500) | ((hours > 0) & (hours < 0.02))).any():
-        yield f"{listing(batteries.name[odd])}: a full charge takes {hours[odd][0]:g} h. Are kW and MW mixed up?"
+        yield f"{listing(batteries.name[odd])}: a full charge takes {hours[odd][0]:g} h. Are the units right?"
     if (dead := ~live[batteries.node]).any():
         yield f"{listing(batteries.name[dead])}: the bus has no path to a slack."
     highest_pu, lowest_pu = grid.nodes.vm_max_pu, grid.nodes.vm_min_pu
@@ -40,13 +44,16 @@ def doubts(scenario: Scenario) -> Iterator[str]:
         yield "Some voltage limits are far above 1 pu. Are they given in volts or in percent?"
 
 
-def _carrying_mva(scenario: Scenario) -> np.ndarray:
-    """By node, what its branches are rated for or, if less, could carry at a voltage drop of 50 %."""
-    grid, branches = scenario.grid, scenario.grid.branches
-    total_pu = np.zeros(len(grid.nodes))
+def _carrying_mva(grid: Grid) -> Floats:
+    """By node, its branches' ratings or, if less, what its stiffest path to a held voltage could carry."""
+    branches, units, count = grid.branches.take(closed_branches(grid)), grid.generators, len(grid.nodes)
+    rated_pu = np.zeros(count)
+    np.add.at(rated_pu, branches.from_node, branches.rating_from_pu)
+    np.add.at(rated_pu, branches.to_node, branches.rating_to_pu)
+    held = units.node[units.in_service & units.regulates]
+    rated_pu[units.node] = np.inf
+    links = sparse.csr_array((1 / abs(branches.z_pu), (branches.from_node, branches.to_node)), (count, count))
+    links.data = 1 / links.data
+    path_pu = csgraph.dijkstra(links, directed=False, indices=held, min_only=True)
     with np.errstate(divide="ignore"):
-        physical_pu = 0.5 / abs(branches.z_pu)
-    np.add.at(total_pu, branches.from_node, np.minimum(branches.rating_from_pu, physical_pu))
-    np.add.at(total_pu, branches.to_node, np.minimum(branches.rating_to_pu, physical_pu))
-    total_pu[grid.generators.node] = np.inf
-    return total_pu * grid.base_mva
+        return np.minimum(rated_pu, 0.5 / path_pu) * grid.base_mva

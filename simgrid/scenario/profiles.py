@@ -148,7 +148,7 @@ class Library:
             clock_h = (seconds(datetime(2025, 1, 1), "UTC") - seconds(datetime(2025, 1, 1), zone)) / 3600
             if abs((clock_h - longitude / 15 + 12) % 24 - 12) > 3:
                 reading.warnings.append(
-                    f"The sun at {longitude:g}° E is hours off the clocks of {zone}. Check [weather] and time.zone."
+                    f"The sun at {longitude:g}° E is hours off the clocks of {zone}. Check time.zone."
                 )
         return weather
 
@@ -165,8 +165,6 @@ class Library:
                 f"{key}: the prices in '{name}' stay below 2 per MWh. If they are per kWh, set scale = 1000."
             )
         elif not is_price and not entry.in_mw and peak > _LARGEST_FACTOR:
-            warn(
-                f"{key}: '{name}' multiplies power by up to {peak:g}. If it is a power itself, give its `unit`."
-            )
+            warn(f"{key}: '{name}' multiplies power by up to {peak:g}. If it is a power, give its `unit`.")
         elif entry.in_mw and count > 1:
             self._reading.notes.append(f"{key}: each of {count} elements takes the full power of '{name}'.")

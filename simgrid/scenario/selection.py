@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
+from unicodedata import normalize
 
 import numpy as np
 
@@ -46,7 +47,8 @@ class Selector:
         """The rows with these names or wildcards. A bare number n stands for "`row_word` n"."""
         known, rows = names.tolist(), list[int]()
         for pattern in patterns:
-            wanted = f"{row_word} {pattern}" if pattern.isdecimal() and pattern not in known else pattern
+            is_row = pattern.isdecimal() and pattern not in known
+            wanted = f"{row_word} {pattern}" if is_row else normalize("NFC", pattern)
             found = [row for row, name in enumerate(known) if name == wanted]
             found = found or [
                 row for row, name in enumerate(known) if fnmatchcase(name.lower(), wanted.lower())

@@ -172,7 +172,7 @@ def _filled(number: float) -> Callable[..., np.ndarray]:
             return scalar(number)
         if columns is None:
             rows, columns = rows.flat[0], rows.flat[-1]
-        shape = [max(int(_single(np.atleast_2d(length))), 0) for length in (rows, columns)]  # type: ignore[arg-type]
+        shape = [max(int(_single(np.atleast_2d(length))), 0) for length in (rows, columns)]
         check_size(*shape)
         return np.full(shape, number)
 

@@ -77,7 +77,9 @@ def build_network(net: Any) -> Network:
 def point(geo: Any) -> tuple[float, float]:
     """The coordinates of a GeoJSON point, or NaN."""
     try:
-        x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
+        while isinstance(geo, str):  # a workbook has it encoded twice
+            geo = json.loads(geo)
+        x, y = geo["coordinates"][:2]
         return float(x), float(y)
     except (TypeError, ValueError, KeyError):
         return np.nan, np.nan

@@ -35,6 +35,9 @@ def refuse_unsupported(net: Any, where: str) -> None:
         for element, bad, cause in _faults(net)
         if bad.any()
     ]
+    slack_gen = flags(net.gen, "slack") & flags(net.gen, "in_service")
+    if not flags(net.ext_grid, "in_service").any() and not slack_gen.any():
+        problems.append(f"{where}: the grid has no slack (ext_grid, or gen with slack=True) in service.")
     if problems:
         raise InputError(*problems)
 

@@ -23,8 +23,11 @@ Row = tuple[int, list[Any]]  # its line, and its cells
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 200  # rows
+_DATED = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d:\d\d")
 _TOTAL = re.compile(r"(?i)(grand )?(total|totals|sum|summe|gesamt|totaal):?")
-_UNIT = re.compile(r"(?i)[\[(].*[\])]|[kM]?(Wh?|var|VA|V|A)|p\.?u\.?|%|-|km|\w{1,3}/[kM]Wh|")
+_UNIT = re.compile(
+    r"(?i)[\[(].*[\])]|[kM]?(Wh?|var|VA|V|A)|p\.?u\.?|[-%€$£]|eur|usd|utc|k?m|\S{1,3}/\w{2,3}|"
+)
 
 
 class TableOptions(NamedTuple):
@@ -42,6 +45,7 @@ class Cells(NamedTuple):
     lines: Ints
     delimiter: str  # "" if the file isn't text
     notes: list[str]
+    warnings: tuple[str, ...] = ()
 
 
 def key_of(name: object) -> str:
@@ -58,18 +62,14 @@ def read_cells(data: bytes, path: Path, expected: Collection[str], options: Tabl
         return _workbook(data, path, keys, options.sheet)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old or encrypted Excel file; save it as .xlsx or CSV.")
-    text, guessed = decode(data, path, options.encoding)
+    text, guesses = decode(data, path, options.encoding)
     if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         delimiter, text = hint[1], text[hint.end() - 1 :]
     else:
         start = text[:1_000_000]
         delimiter = max(_DELIMITERS, key=lambda mark: _fit(_head(_rows(start, mark, None)), keys))
     cells = _body(_rows(text, delimiter, path), path, keys, delimiter)
-    if guessed:
-        cells.notes.append(
-            f"{path.name} isn't Unicode and was read as Windows-1252; `encoding` changes that."
-        )
-    return cells
+    return cells._replace(warnings=tuple(f"{guess} The key `encoding` names another." for guess in guesses))
 
 
 def _rows(text: str, delimiter: str, path: Path | None) -> Iterator[Row]:
@@ -102,17 +102,29 @@ def _matches(cells: list[Any], keys: set[str]) -> int:
     return len({key_of(cell) for cell in cells if isinstance(cell, str)} & keys)
 
 
-def _usual_width(head: list[Row]) -> tuple[int, int]:
-    """The commonest number of filled cells, and how many rows have it."""
-    counts = Counter(_filled(cells) for _, cells in head)
-    return max(counts.items(), key=lambda item: (item[1], item[0]), default=(0, 0))
+def _is_dated(cells: list[Any]) -> bool:
+    return any(isinstance(cell, str) and _DATED.search(cell) for cell in cells)
+
+
+def _is_units(cells: list[Any]) -> bool:
+    return all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in cells)
 
 
 def _header_row(head: list[Row], keys: set[str]) -> int:
-    """The row with the most expected names, or else the first that is about as wide as the table."""
-    enough = min(_usual_width(head)[0], max(_usual_width(head)[0] - 1, 2))
-    scores = [(_matches(cells, keys), _filled(cells) >= enough) for _, cells in head]
-    return scores.index(max(scores))
+    """The row with the most expected names, or else the one above the longest run of dated rows."""
+    scores = [(_matches(cells, keys), not _is_dated(cells), _filled(cells)) for _, cells in head]
+    # A title such as "Date: 2026-01-31" is no header.
+    if (best := max(scores))[:2] >= (1, True):
+        return scores.index(best)
+    below, above = Counter[int](), 0
+    for place, (_, cells) in enumerate(head):
+        if _is_dated(cells):
+            below[above] += 1
+        elif not _is_comment(cells, 2) and not (
+            _is_units(cells) and place and _filled(head[place - 1][1]) > 1
+        ):
+            above = place
+    return below.most_common(1)[0][0] if below else scores.index(best)
 
 
 def _fit(head: list[Row], keys: set[str]) -> tuple[bool, int, int]:
@@ -135,6 +147,8 @@ def _body(rows: Iterable[Row], path: Path, keys: set[str], delimiter: str) -> Ce
         raise InputError(f"{path}: the file is empty.")
     top = _header_row(filled[:_HEADER_WITHIN], keys)
     header = filled[top][1]
+    if _is_dated(header) and not _matches(header, keys):
+        raise InputError(f"{path}: the table needs a header row that names its columns.")
     width = max(place for place, cell in enumerate(header, start=1) if cell != "")
     body = [row for row in filled[top + 1 :] if row[1] != header and not _is_comment(row[1], width)]
     notes = [f"{path.name}, line {line} holds no data and was left out." for line in _trim(body, width)]
@@ -162,7 +176,7 @@ def _is_comment(cells: list[Any], width: int) -> bool:
 def _trim(body: list[Row], width: int) -> list[int]:
     """Remove a row of units at the top, and totals and remarks at the bottom; return their lines."""
     dropped = []
-    if body and all(isinstance(cell, str) and _UNIT.fullmatch(cell) for cell in body[0][1]):
+    if len(body) > 1 and _is_units(body[0][1]):
         dropped.append(body.pop(0)[0])
     while len(body) > 1:
         cells = body[-1][1]

@@ -2,6 +2,7 @@
 
 import difflib
 import hashlib
+import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +20,7 @@ from simgrid.formats.text import read_bytes
 
 _YES = ("true", "yes", "y", "t", "1", "on", "x", "wahr", "ja", "vrai", "waar")
 _NO = ("false", "no", "n", "f", "0", "off", "falsch", "nein", "faux", "onwaar")
+_TERMINAL_CODES = re.compile(r"\x1b(\[[\d;]*[A-Za-z])?")
 _NAMED_ROWS = 10  # faulty rows that get a message each, per fault
 
 
@@ -35,7 +37,7 @@ class DataTable:
 
     def __init__(self, path: Path, cells: Cells, options: TableOptions, sha256: str) -> None:
         self.path, self.cells, self.options, self.sha256 = path, cells, options, sha256
-        self.header, self.notes = cells.header, cells.notes
+        self.header, self.notes, self.warnings = cells.header, cells.notes, list(cells.warnings)
         self.row_word = "line" if cells.delimiter else "row"
         self.problems: list[str] = []
         self.neighbour_marks: set[str] = set()  # decimal marks shown by files saved along with this one
@@ -57,12 +59,12 @@ class DataTable:
 
     def refuse(self, bad: Bools, cause: str, shown: Sequence[object] | np.ndarray | None = None) -> None:
         """Record a fault of some rows; "{}" in the cause stands for the row's entry in `shown`."""
-        rows = np.flatnonzero(bad)
+        rows = np.flatnonzero(bad).tolist()
         for row in rows[:_NAMED_ROWS]:
             said = cause if shown is None else cause.replace("{}", str(shown[row])[:200])
             self.problems.append(f"{self.place(row)}: {said}")
         if len(rows) > _NAMED_ROWS:
-            self.problems[-1] += f" So it is in {len(rows) - _NAMED_ROWS:,} more {self.row_word}s."
+            self.problems[-1] += f" Further {self.row_word}s with this fault: {len(rows) - _NAMED_ROWS:,}."
 
     def finish(self) -> None:
         problems, self.problems = self.problems, []
@@ -144,7 +146,9 @@ class DataTable:
         if (plain := self._plain_numbers(cells)) is not None:
             return plain, np.zeros(len(cells), bool)
         percent_scale = 1.0 if "percent" in name.lower() or "%" in name else 0.01
-        read = {cell: readings(cell, percent_scale) for cell in dict.fromkeys(cells.tolist())}
+        read = {
+            cell: readings(_without_unit(cell, name), percent_scale) for cell in dict.fromkeys(cells.tolist())
+        }
         doubtful = [cell for cell, both in read.items() if both.ambiguous]
         marks = {self.options.decimal} if self.options.decimal else marks_shown(read.values())
         if doubtful and not marks:
@@ -202,7 +206,7 @@ class DataTable:
         if failures[0] != failures[1]:
             return day_first if failures[0] < failures[1] else month_first
         # Dates with points, such as 01.02.2025, have the day first wherever they are in use.
-        differing = np.flatnonzero(abs(day_first.clock_s - month_first.clock_s) > 0)
+        differing = np.flatnonzero(abs(day_first.clock_s - month_first.clock_s) > 0).tolist()
         if rows := [row for row in differing if cells[row][:7].count(".") < 2]:
             self.problems.append(
                 f"{self.place(rows[0] % len(self))}: '{cells[rows[0]]}' can have the day or the month first, "
@@ -211,7 +215,21 @@ class DataTable:
         return day_first
 
 
+def _without_unit(cell: str | float, column: str) -> str | float:
+    """In a column such as energy_kwh, "10 kWh" is 10."""
+    stem, _, unit = column.lower().rpartition("_")
+    if (
+        stem
+        and unit.isalpha()
+        and isinstance(cell, str)
+        and cell.lower().endswith(unit)
+        and "_per" not in stem
+    ):
+        return cell[: -len(unit)].rstrip() or cell
+    return cell
+
+
 def _text(cell: str | float) -> str:
     if isinstance(cell, str):
-        return normalize("NFC", cell)
+        return " ".join(normalize("NFC", _TERMINAL_CODES.sub("", cell)).split())
     return "" if cell != cell else str(cell).removesuffix(".0")
