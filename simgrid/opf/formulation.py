@@ -50,6 +50,7 @@ class Formulation:
         self._costs: list[tuple[int, Ints, ArrayLike]] = []
         self._entries: list[tuple[Ints, Ints, Floats]] = []
         self.named: list[Named] = []
+        self.tags: list[tuple[str, Ints, Ints, Ints | int]] = []
         self.constant = 0.0  # of the objective
         self.scale: float | None = None  # see Program
         self.variable_count = self.row_count = self.layout.size
@@ -103,6 +104,10 @@ class Formulation:
         self.named.append(
             Named(kinds, unit, variables, np.asarray(names), np.asarray(block), np.asarray(offset))
         )
+
+    def tag(self, kind: str, index: Ints, device: Ints, period: Ints | int) -> None:
+        """Say what variables or rows stand for, so that a later plan can find their values."""
+        self.tags.append((kind, index, device, period))
 
     def drop_rows(self, rows: Ints) -> None:
         self._rhs[0][rows] = np.nan

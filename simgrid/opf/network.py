@@ -248,17 +248,17 @@ class AcNetwork:
         flows.hessian(self._equations, layout.pattern, layout.lanes, layout.chunks, x, at.kept, (y, z), out)
         return out
 
-    def site_voltages_pu(self, x: Floats) -> Complexes:
+    def site_voltages_pu(self, x: Floats, sites: Ints | slice = slice(None)) -> Complexes:
         """[block, site], each in its own frame."""
-        first, second = (
-            self.layout.unpack(x[: self.layout.size]).reshape(-1, self._sites, 2).transpose(2, 0, 1)
-        )
+        pairs = self.layout.unpack(x[: self.layout.size])
+        first, second = pairs[:, 0::2][:, sites], pairs[:, 1::2][:, sites]
         return second + 1j * first if self.quadratic else second * np.exp(1j * first)
 
-    def voltages_pu(self, x: Floats) -> Complexes:
-        """[block, node]; NaN where dead."""
-        v_pu = self.site_voltages_pu(x)[:, : len(self.frame_rad)] * np.exp(1j * self.frame_rad)
-        return np.where(self.node_on, v_pu, np.nan)
+    def voltages_pu(self, x: Floats, nodes: Ints | None = None) -> Complexes:
+        """[block, node], for all nodes or some; NaN where dead."""
+        nodes = np.arange(len(self.frame_rad)) if nodes is None else nodes
+        v_pu = self.site_voltages_pu(x, nodes) * np.exp(1j * self.frame_rad[nodes])
+        return np.where(self.node_on[:, nodes], v_pu, np.nan)
 
 
 def _check(grid: Grid, fed: Supply) -> tuple[str, ...]:

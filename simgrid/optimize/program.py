@@ -83,12 +83,12 @@ class Layout:
         """A flat vector from [block, entry], or from [entry] if all blocks are alike."""
         padded = np.full((self.padded_blocks, values.shape[-1]), padding)
         padded[: self.blocks] = values
-        return padded.reshape(self.chunks, len(self.lanes), -1).transpose(0, 2, 1).ravel()
+        return padded.reshape(self.chunks, len(self.lanes), values.shape[-1]).transpose(0, 2, 1).ravel()
 
     def unpack(self, flat: np.ndarray) -> np.ndarray:
         """[block, entry] from the blocks' part of a vector."""
-        chunked = flat.reshape(self.chunks, -1, len(self.lanes))
-        return chunked.transpose(0, 2, 1).reshape(self.padded_blocks, -1)[: self.blocks]
+        chunked = flat.reshape(self.chunks, len(flat) // self.padded_blocks, len(self.lanes))
+        return chunked.transpose(0, 2, 1).reshape(self.padded_blocks, chunked.shape[1])[: self.blocks]
 
 
 class Evaluation(NamedTuple):
