@@ -37,6 +37,23 @@ def allocating_kernel(function: Function) -> Function:
     return _compile(function, _nrt=True)
 
 
+def direct(compiled: Function) -> Function:
+    """Call a kernel without looking up its arguments' types, which costs a microsecond per NamedTuple.
+
+    The first call fixes the types, and nothing checks them after that. Use it only where every array
+    is the caller's own, contiguous, and always of one dtype.
+    """
+    dispatcher: Any = compiled
+    entry = None if hasattr(compiled, "py_func") else compiled
+
+    def call(*arguments: Any) -> Any:
+        nonlocal entry
+        entry = entry or dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        return entry(*arguments)
+
+    return cast(Function, call)
+
+
 def _compile(function: Function, **options: bool) -> Function:
     common = {"fastmath": _FAST_MATH, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
     compiled = numba.njit(**common | options)(function)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Complexes, Floats, Ints
-from simgrid._jit import kernel
+from simgrid._jit import direct, kernel
 from simgrid.engine import Observation
 from simgrid.powerflow.network import Network
 from simgrid.powerflow.single import FAILED, Workspace, solve_state
@@ -52,6 +52,7 @@ def _curve_at(curve: Curve, vm_pu: float) -> float:
     return output
 
 
+@direct
 @kernel
 def _relax(
     network: Network,

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Floats, Ints
-from simgrid._jit import kernel
+from simgrid._jit import direct, kernel
 from simgrid.engine.vehicles import EvState
 from simgrid.optimize import cra, sra
 from simgrid.optimize.allocation import MAX_ITERATIONS
@@ -67,6 +67,7 @@ def _grid_mw(stored_mwh: float, charge: float, discharge: float, step_s: float) 
     return stored_mwh * (1 / charge if stored_mwh > 0 else discharge) * (3600 / step_s)
 
 
+@direct
 @kernel
 def follow(plans: Schedules, terms: Terms, devices: EvState, now: int, p_mw: Floats) -> int:
     """Write this interval's power and return 0, or return how many devices need a plan first."""
@@ -142,6 +143,7 @@ def _adopt(plans: Schedules, terms: Terms, k: int, now: int, count: int) -> None
         _set(plans, terms, k, row + t - horizon * (row + t >= horizon), plans.vectors[_ANSWER, t])
 
 
+@direct
 @kernel
 def plan_charging(
     plans: Schedules, terms: Terms, devices: EvState, due: int, now: int, signal_mw: Floats
@@ -158,6 +160,7 @@ def plan_charging(
     return iterations, cut_short
 
 
+@direct
 @kernel
 def plan_both_ways(
     plans: Schedules, terms: Terms, devices: EvState, due: int, now: int, signal_mw: Floats

@@ -14,15 +14,15 @@ from simgrid.scenario.model import Scaled, Scenario
 
 
 class Terms(NamedTuple):
-    """injection[node] = Σ factor · shapes[shape], per unit."""
+    """injection[node] = Σ factor · shapes[shape], per unit; P of a node is at place 2·node, Q after it."""
 
     shape: Indices
-    node: Indices
-    factor_pu: Complexes
+    place: Indices
+    factor_pu: Floats
 
     def add_to(self, injection_pu: Complexes, shapes: Floats) -> None:
         """Add to an [interval, node] array."""
-        _add_terms(*self, shapes, injection_pu)
+        _add_terms(*self, shapes, injection_pu.view(float))
 
 
 class Injections:
@@ -45,26 +45,26 @@ class Injections:
             (grid.renewables, scenario.renewable_p_mw, 1), (grid.renewables, scenario.renewable_q_mvar, 1j)
         )
 
-        self._grouped: dict[bytes, tuple[np.ndarray, np.ndarray, Floats, int]] = {}
+        self._grouped: dict[bytes, tuple[Indices, Indices, Floats, int]] = {}
 
-    def net_load_terms(self, group_of_node: Ints | None) -> tuple[np.ndarray, np.ndarray, Floats, int]:
+    def net_load_terms(self, group_of_node: Ints | None) -> tuple[Indices, Indices, Floats, int]:
         """Shape, group and factor of each term of the groups' net load in MW, and the number of groups."""
         groups = np.arange(self.node_count) if group_of_node is None else group_of_node
         key = groups.tobytes()
         if key not in self._grouped:
-            shape, node, factor_pu = map(np.concatenate, zip(self.demand, self.renewables, strict=True))
-            terms = _merged(shape, groups[node], -self.base_mva * factor_pu.real)
+            shape, place, factor_pu = map(np.concatenate, zip(self.demand, self.renewables, strict=True))
+            terms = _merged(shape, groups[place // 2], -self.base_mva * factor_pu * (place % 2 == 0))
             self._grouped[key] = (*terms, int(groups.max()) + 1)
         return self._grouped[key]
 
     def _terms(self, *parts: tuple[Loads | Renewables | Storage, Scaled, complex]) -> Terms:
         shape = np.concatenate([series.shape for _, series, _ in parts])
-        node = np.concatenate([table.node for table, _, _ in parts])
-        factor = np.concatenate([series.factor * complex(sign) for _, series, sign in parts])
-        return Terms(*_merged(shape, node, factor / self.base_mva))
+        place = np.concatenate([2 * table.node + bool(sign.imag) for table, _, sign in parts])
+        factor = np.concatenate([series.factor * (sign.real + sign.imag) for _, series, sign in parts])
+        return Terms(*_merged(shape, place, factor / self.base_mva))
 
 
-def _merged(shape: Ints, place: Ints, factor: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _merged(shape: Ints, place: Ints, factor: Floats) -> tuple[Indices, Indices, Floats]:
     """One term per pair of shape and place, however many elements share it."""
     terms = sparse.coo_array(
         (factor, (shape, place)), shape=(shape.max(initial=0) + 1, place.max(initial=0) + 1)
@@ -141,7 +141,8 @@ def total_mw(series: Scaled, counted: Bools, shapes: Floats) -> Floats:
 
 
 @kernel
-def _add_terms(shape: Indices, place: Indices, factor: np.ndarray, shapes: Floats, total: np.ndarray) -> None:
+def _add_terms(shape: Indices, place: Indices, factor: Floats, shapes: Floats, total: Floats) -> None:
+    """total[t, place] += factor · shapes[t, shape]."""
     for t in range(len(shapes)):
         for k in range(len(shape)):
             total[t, place[k]] += factor[k] * shapes[t, shape[k]]
@@ -152,7 +153,8 @@ def fill_available(shape: Ints, factor_mw: Floats, shapes: Floats, available_mw:
     """available[t, plant] = max(0, factor · shape): a plant's own consumption doesn't count."""
     for t in range(len(shapes)):
         for plant in range(len(shape)):
-            available_mw[t, plant] = max(0.0, factor_mw[plant] * shapes[t, np.uint64(shape[plant])])
+            p_mw = factor_mw[plant] * shapes[t, np.uint64(shape[plant])]
+            available_mw[t, plant] = p_mw if p_mw > 0 else 0.0
 
 
 @kernel

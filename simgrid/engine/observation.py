@@ -2,12 +2,12 @@
 
 import copy
 from datetime import datetime
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from simgrid._arrays import Complexes, Floats, Ints
+from simgrid._jit import direct
 from simgrid.engine.batteries import BatteryState
 from simgrid.engine.injections import Forecast
 from simgrid.engine.plant import UNTOUCHED, Applied, Plant
@@ -18,6 +18,7 @@ from simgrid.powerflow.limits import NOT_CONVERGED, OVERLOAD, OVERVOLTAGE, UNDER
 from simgrid.powerflow.solver import Solver
 
 Array = TypeVar("Array", bound=np.ndarray)
+_measure = direct(measure)
 
 
 def _read_only(array: Array) -> Array:
@@ -31,13 +32,16 @@ class GridState:
 
     def __init__(self, solver: Solver, v_pu: Complexes, flags: int | None) -> None:
         self._solver, self._v_pu = solver, v_pu
+        self._magnitudes: tuple[int, Floats, Floats] | None = None
         self._flags = self._measured[0] if flags is None else flags
 
-    @cached_property
+    @property
     def _measured(self) -> tuple[int, Floats, Floats]:
-        limits = self._solver.limits
-        vm_pu, loading = np.empty(len(self._v_pu)), np.empty(limits.per_rating.shape)
-        return measure(limits, self._v_pu, vm_pu, loading), vm_pu, loading
+        if self._magnitudes is None:
+            limits = self._solver.limits
+            vm_pu, loading = np.empty(len(self._v_pu)), np.empty(limits.per_rating.shape)
+            self._magnitudes = _measure(limits, self._v_pu, vm_pu, loading), vm_pu, loading
+        return self._magnitudes
 
     @property
     def converged(self) -> bool:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Bools, Floats, Ints
-from simgrid._jit import kernel
+from simgrid._jit import direct, kernel
 from simgrid.scenario.model import Fleet, Sessions
 
 _TICKS_PER_S = 1024  # times on a binary grid add up exactly, so no event slips into a neighbouring interval
@@ -113,6 +113,7 @@ class Vehicles:
         return sessions.take(over), stays.departure_mwh[over]
 
 
+@direct
 @kernel
 def _admit(stays: _Stays, evs: EvState, leaving: Ints, admitted: int, start_s: float) -> int:
     """Unplug EVs that left just as the interval began, then plug in its arrivals. Returns the new count."""
@@ -140,6 +141,7 @@ def _admit(stays: _Stays, evs: EvState, leaving: Ints, admitted: int, start_s: f
     return admitted
 
 
+@direct
 @kernel
 def _find_range(
     evs: EvState,
@@ -170,6 +172,7 @@ def _find_range(
         on_arrival_mw[ev] = max(0.0, min(evs.highest_mw[ev], wanted_mw))
 
 
+@direct
 @kernel
 def _charge(
     stays: _Stays,

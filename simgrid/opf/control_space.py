@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from simgrid._arrays import Complexes, Floats
-from simgrid._jit import kernel
+from simgrid._jit import direct, kernel
 from simgrid.grid.model import Grid
 from simgrid.opf.controls import Controls, Correction, Outcome
 from simgrid.opf.working_set import (
@@ -59,6 +59,7 @@ class ControlSpace:
         return Correction(_OUTCOMES[outcome], self._x_pu[0], iterations)
 
 
+@direct
 @kernel
 def _minimise(
     network: Network,

@@ -9,18 +9,19 @@ from numpy.typing import NDArray
 from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid._jit import kernel
 from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from simgrid.optimize.lanes import aligned_zeros, packs
 from simgrid.powerflow.limits import (
     NOT_CONVERGED,
     OVERLOAD,
     OVERVOLTAGE,
     UNDERVOLTAGE,
     end_flow,
-    squared,
 )
 from simgrid.powerflow.network import DEAD, PQ, SLACK, Limits, Network
 from simgrid.powerflow.single import FIXED_POINT_ITERATIONS, FIXED_POINT_STEP_PU
 
-LANES = 64
+LANES = 32
+_WIDTH = (0,) * LANES
 VM_MIN, VM_MAX, LOADING_MAX, LOSS, _ABOVE, _BELOW, _SCRATCH = range(7)
 
 
@@ -48,7 +49,9 @@ class Flows(NamedTuple):
 
 
 def new_lanes(nodes: int) -> Lanes:
-    return Lanes._make([*np.zeros((6, nodes, LANES)), np.zeros((_SCRATCH + 1, LANES))])
+    return Lanes._make(
+        aligned_zeros(rows * LANES).reshape(rows, LANES) for rows in [nodes] * 6 + [_SCRATCH + 1]
+    )
 
 
 def new_flows(intervals: int, nodes: int, branches: int, slacks: int) -> Flows:
@@ -69,65 +72,50 @@ def iterate_lanes(network: Network, injection: Complexes, rows: Ints, lanes: Lan
     Returns whether all settled; a state that didn't is left as NaN.
     """
     order, start, diagonal, column = network.pattern
-    p, q, v_re, v_im, x_re, x_im, totals = lanes
-    factors, w, count = network.y_factors, network.v_starts[0], p.shape[1]
+    factors, w = network.y_factors, network.v_starts[0]
+    for t in range(LANES):
+        s = injection[rows[min(t, len(rows) - 1)]]
+        for i in range(len(w)):
+            lanes.p[i, t], lanes.q[i, t] = s[i].real, s[i].imag
+    p, q = packs(lanes.p, _WIDTH, 0), packs(lanes.q, _WIDTH, 0)
+    v_re, v_im = packs(lanes.v_re, _WIDTH, 0), packs(lanes.v_im, _WIDTH, 0)
+    x_re, x_im = packs(lanes.x_re, _WIDTH, 0), packs(lanes.x_im, _WIDTH, 0)
     for i in range(len(w)):
-        for t in range(count):
-            s = injection[rows[min(t, len(rows) - 1)], i] if network.kind[i] == PQ else 0j
-            p[i, t], q[i, t] = s.real, s.imag
-        v_re[i, :] = w[i].real
-        v_im[i, :] = w[i].imag
+        v_re[i], v_im[i] = w[i].real, w[i].imag
+        if network.kind[i] != PQ:
+            p[i] = q[i] = 0.0
 
-    moved = totals[_SCRATCH]
+    moved, settled = packs(lanes.totals, _WIDTH, _SCRATCH), len(w) * FIXED_POINT_STEP_PU**2  # Σ|Δv|²
     for _ in range(FIXED_POINT_ITERATIONS):
-        for i in order:
-            _load_currents(p[i], q[i], v_re[i], v_im[i], x_re[i], x_im[i])
+        for i in order:  # x ← L⁻¹ conj(s / v)
+            e, f = v_re[i], v_im[i]
+            scale = 1.0 / (e * e + f * f)
+            re, im = (p[i] * e + q[i] * f) * scale, (p[i] * f - q[i] * e) * scale
             for k in range(start[i], diagonal[i]):
-                _subtract(x_re[i], x_im[i], factors[k], x_re[column[k]], x_im[column[k]])
-        moved[:] = 0.0
-        for rank in range(len(order) - 1, -1, -1):
+                a, j = factors[k], column[k]
+                re, im = re - a.real * x_re[j] + a.imag * x_im[j], im - a.real * x_im[j] - a.imag * x_re[j]
+            x_re[i], x_im[i] = re, im
+        moved[0] = 0.0
+        for rank in range(len(order) - 1, -1, -1):  # x ← U⁻¹ x and v ← w + x
             i = order[rank]
+            re, im = x_re[i], x_im[i]
             for k in range(diagonal[i] + 1, start[i + 1]):
-                _subtract(x_re[i], x_im[i], factors[k], x_re[column[k]], x_im[column[k]])
-            _update(x_re[i], x_im[i], factors[diagonal[i]], w[i], v_re[i], v_im[i], moved)
+                a, j = factors[k], column[k]
+                re, im = re - a.real * x_re[j] + a.imag * x_im[j], im - a.real * x_im[j] - a.imag * x_re[j]
+            a = factors[diagonal[i]]
+            re, im = a.real * re - a.imag * im, a.real * im + a.imag * re
+            e, f = w[i].real + re, w[i].imag + im
+            moved[0] += (e - v_re[i]) * (e - v_re[i]) + (f - v_im[i]) * (f - v_im[i])
+            x_re[i], x_im[i], v_re[i], v_im[i] = re, im, e, f
         unsettled = 0
-        for t in range(count):
-            unsettled += not moved[t] < FIXED_POINT_STEP_PU**2
+        for t in range(LANES):
+            unsettled += not lanes.totals[_SCRATCH, t] < settled
         if unsettled == 0:
             return True
-    for t in range(count):
-        if not moved[t] < FIXED_POINT_STEP_PU**2:
-            v_re[:, t] = np.nan
+    for t in range(LANES):
+        if not lanes.totals[_SCRATCH, t] < settled:
+            lanes.v_re[:, t] = np.nan
     return False
-
-
-@kernel
-def _load_currents(p: Floats, q: Floats, v_re: Floats, v_im: Floats, x_re: Floats, x_im: Floats) -> None:
-    """x ← conj(s / v)."""
-    for t in range(len(p)):
-        e, f, active, reactive = v_re[t], v_im[t], p[t], q[t]
-        scale = 1.0 / (e * e + f * f)
-        x_re[t], x_im[t] = (active * e + reactive * f) * scale, (active * f - reactive * e) * scale
-
-
-@kernel
-def _subtract(x_re: Floats, x_im: Floats, a: complex, y_re: Floats, y_im: Floats) -> None:
-    """x ← x − a·y."""
-    for t in range(len(x_re)):
-        x = complex(x_re[t], x_im[t]) - a * complex(y_re[t], y_im[t])
-        x_re[t], x_im[t] = x.real, x.imag
-
-
-@kernel
-def _update(
-    x_re: Floats, x_im: Floats, per_pivot: complex, w: complex, v_re: Floats, v_im: Floats, moved: Floats
-) -> None:
-    """x ← x / u_ii and v ← w + x, adding up |Δv|²."""
-    for t in range(len(x_re)):
-        x = per_pivot * complex(x_re[t], x_im[t])
-        moved[t] += squared(w + x - complex(v_re[t], v_im[t]))
-        x_re[t], x_im[t] = x.real, x.imag
-        v_re[t], v_im[t] = w.real + x.real, w.imag + x.imag
 
 
 @kernel
@@ -145,12 +133,10 @@ def store_voltages(
         vm_min_pu, vm_max_pu = limits.vm_range_pu[i, 0], limits.vm_range_pu[i, 1]
         for t in range(len(vm)):
             vm[t] = math.sqrt(v_re[i, t] ** 2 + v_im[i, t] ** 2) + blank
-        _raise_to(above, vm, 1.0, -vm_max_pu)
-        _raise_to(below, vm, -1.0, vm_min_pu)
-        if has_bus[i]:
-            _raise_to(highest, vm, 1.0, 0.0)
-            for t in range(len(vm)):
-                lowest[t] = vm[t] if vm[t] < lowest[t] else lowest[t]
+        for t in range(len(vm)):
+            above[t], below[t] = _larger(above[t], vm[t] - vm_max_pu), _larger(below[t], vm_min_pu - vm[t])
+        for t in range(len(vm) * has_bus[i]):
+            lowest[t], highest[t] = -_larger(-lowest[t], -vm[t]), _larger(highest[t], vm[t])
         for t in range(len(rows)):
             flows.vm_pu[i, np.uint64(rows[t])] = vm[t]
     for t, row in enumerate(rows):
@@ -167,11 +153,9 @@ def store_voltages(
 
 
 @kernel
-def _raise_to(largest: Floats, values: Floats, scale: float, offset: float) -> None:
-    """largest ← max(largest, scale·values + offset), passing over NaN."""
-    for t in range(len(largest)):
-        value = scale * values[t] + offset
-        largest[t] = value if value > largest[t] else largest[t]
+def _larger(so_far: float, value: float) -> float:
+    """A maximum that passes over a NaN value."""
+    return value if value > so_far else so_far
 
 
 @kernel
@@ -190,9 +174,8 @@ def store_branch_flows(limits: Limits, lanes: Lanes, rows: Ints, flows: Flows) -
             at_from = end_flow(ff, ft, v_from, v_to, by_current)
             at_to = end_flow(tt, tf, v_to, v_from, by_current)
             loss[t] += at_from.real + at_to.real
-            one, other = at_from.imag * per_from, at_to.imag * per_to
-            loading[t] = math.sqrt(one if one > other else other)
-        _raise_to(highest, loading, 1.0, 0.0)
+            loading[t] = math.sqrt(_larger(at_from.imag * per_from, at_to.imag * per_to))
+            highest[t] = _larger(highest[t], loading[t])
         for t in range(len(rows)):
             flows.loading_percent[b, np.uint64(rows[t])] = 100.0 * loading[t]
     for t, row in enumerate(rows):

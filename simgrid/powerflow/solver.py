@@ -3,10 +3,14 @@
 import numpy as np
 
 from simgrid._arrays import Complexes, Ints
+from simgrid._jit import direct
 from simgrid.grid.model import Grid
 from simgrid.powerflow import block
 from simgrid.powerflow.network import DEAD, lay_out
 from simgrid.powerflow.single import new_workspace, solve_state
+
+_iterate_lanes, _solve_state = direct(block.iterate_lanes), direct(solve_state)
+_store_voltages, _store_branch_flows = direct(block.store_voltages), direct(block.store_branch_flows)
 
 
 class Solver:
@@ -27,15 +31,17 @@ class Solver:
 
     def solve(self, injection_pu: Complexes, v_pu: Complexes) -> int:
         """Solve one state in place, from `v_pu` unless that is NaN. Returns the iterations, or −1."""
-        return solve_state(self.network, injection_pu, v_pu, self.work)
+        self._check(injection_pu, v_pu)
+        return _solve_state(self.network, injection_pu, v_pu, self.work)
 
     def solve_rows(self, injection_pu: Complexes, rows: Ints, flows: block.Flows) -> None:
         """Solve some rows of an [interval, node] array into the same rows of `flows`."""
-        network, lanes = self.network, self._lanes
+        self._check(injection_pu)
+        network, lanes, rows = self.network, self._lanes, np.ascontiguousarray(rows, np.int64)
         v_pu = np.full(len(self.dead), np.nan, complex)
         for first in range(0, len(rows), block.LANES):
             batch = rows[first : first + block.LANES]
-            if network.has_pv or not block.iterate_lanes(network, injection_pu, batch, lanes):
+            if network.has_pv or not _iterate_lanes(network, injection_pu, batch, lanes):
                 for lane, row in enumerate(batch):
                     if network.has_pv or np.isnan(lanes.v_re[0, lane]):
                         self.solve(injection_pu[row], v_pu)
@@ -52,5 +58,15 @@ class Solver:
         return flows
 
     def _store(self, rows: Ints, flows: block.Flows) -> None:
-        block.store_voltages(self.network, self.limits, self._has_bus, self._lanes, rows, flows)
-        block.store_branch_flows(self.limits, self._lanes, rows, flows)
+        _store_voltages(self.network, self.limits, self._has_bus, self._lanes, rows, flows)
+        _store_branch_flows(self.limits, self._lanes, rows, flows)
+
+    def _check(self, *arrays: Complexes) -> None:
+        """The kernels trust what they get."""
+        for array in arrays:
+            if (
+                array.dtype != np.complex128
+                or array.shape[-1] != len(self.dead)
+                or not array.flags.c_contiguous
+            ):
+                raise ValueError(f"expected a contiguous complex array over {len(self.dead)} nodes")
