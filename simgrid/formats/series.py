@@ -1,6 +1,7 @@
 """Time series in a table: its times as equal steps in UTC, and its columns along them."""
 
 import re
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from simgrid.formats.tables.times import Stamps, parse_stamps, show, to_utc
 
 _DATE_NAMES = ("date", "datum", "day")
 _TIME_NAMES = ("time", "timestamp", "datetime", "utc_timestamp", "time_utc", "zeit", "zeitstempel", "uhrzeit")
+_STATED_OFFSET = re.compile(r"(?i)(?<![a-z])(?:utc|gmt)(?![a-z])(?: ?([-+])(\d\d?)(?::?(\d\d))?)?")
 _CLOCK_ONLY = re.compile(r"\d\d?:\d\d")
 
 
@@ -32,8 +34,13 @@ def read_series_table(path: Path, columns: list[str], options: TableOptions) -> 
     return read_table(path, [*columns, *_DATE_NAMES, *_TIME_NAMES], options)
 
 
-def time_axis(table: DataTable, time_column: str | None, zone: str, label: str) -> TimeAxis:
-    """Read the times, which label the start or the end of each interval. Rows may be in any order."""
+def time_axis(
+    table: DataTable, time_column: str | None, zone: str, label: str, zone_is_sure: bool = False
+) -> TimeAxis:
+    """Read the times, which label the start or the end of each interval. Rows may be in any order.
+
+    A header such as "Time (UTC+1)" overrules the zone, unless that is sure.
+    """
     if len(table) < 2:
         raise InputError(f"{table.path}: a profile needs at least two rows, so that its step is known.")
     columns = _time_columns(table, time_column)
@@ -42,8 +49,12 @@ def time_axis(table: DataTable, time_column: str | None, zone: str, label: str) 
         parts = [np.char.add(np.char.replace(parts[0], "T00:00:00", ""), np.char.add(" ", parts[1]))]
     (stamps,) = table.stamps((columns[-1], parts[0]))
     table.finish()
-    if "utc" in key_of(columns[-1]):
-        zone = "UTC"
+    if not zone_is_sure and (stated := _STATED_OFFSET.search(columns[-1])):
+        offset_s = (int(stated[2] or 0) * 3600 + int(stated[3] or 0) * 60) * (-1 if stated[1] == "-" else 1)
+        stamps = stamps._replace(offset_s=np.nan_to_num(stamps.offset_s, nan=offset_s))
+        table.notes.append(
+            f"{table.path.name}: times are in {stated[0].strip().upper()}, as the header says."
+        )
     if label == "start":
         return _axis(table, _instants(table, stamps, zone), zone, columns)
     step_s = _usual_step(table, stamps.clock_s)
@@ -118,11 +129,11 @@ def _instants(table: DataTable, stamps: Stamps, zone: str) -> Floats:
             f"{table.place(int(twofold[0]))}: this time comes twice when the clocks go back, and the rows "
             "are in no order that tells which is which. Sort them, or write the times with their UTC offset."
         )
-    times_s, seen = earlier.copy(), set()
+    times_s, seen, passes = earlier.copy(), set(), Counter(earlier[twofold].tolist())
+    # A file that begins within the repeated hour begins in its second pass, unless a time recurs.
+    begins_within = steps.size and earlier.min() == earlier[twofold].min()
     for row in twofold[::-1] if falling else twofold:
-        # A file that begins within the repeated hour begins in its second pass, unless the time recurs.
-        alone = (earlier[twofold] == earlier[row]).sum() == 1
-        if earlier[row] in seen or (alone and earlier.min() >= earlier[twofold].min() and steps.size):
+        if earlier[row] in seen or (begins_within and passes[earlier[row]] == 1):
             times_s[row] = later[row]
         seen.add(earlier[row])
     return times_s

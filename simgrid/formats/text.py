@@ -51,7 +51,7 @@ def decode(data: bytes, path: Path, encoding: str | None = None) -> Text:
         content = data.decode(named or "utf-8")
     except LookupError:
         raise InputError(f"{path}: '{encoding}' is not a known encoding.") from None
-    except UnicodeError as error:
+    except ValueError as error:
         if named:
             raise InputError(f"{path}: the file is not valid {named} ({error}).") from None
         content = _STRAY_BYTES.sub(_as_windows_1252, data.decode("utf-8", errors="surrogateescape"))

@@ -55,13 +55,16 @@ class ProfileFiles:
         return series
 
     def _table(self, profile: FileProfile, zone: str) -> tuple[DataTable, TimeAxis] | None:
-        key = (profile.file, profile.table_options(), profile.time_column, zone, profile.label)
+        key = (profile.file, profile.table_options(), profile.time_column, profile.zone, profile.label)
         if key not in self._read:
             self._read[key] = None
             wanted = [p.column or name for name, p in self._profiles.items() if p.file == profile.file]
             wanted += [profile.time_column] if profile.time_column else []
             table = read_series_table(self._reading.path(profile.file), wanted, profile.table_options())
-            self._read[key] = table, time_axis(table, profile.time_column, zone, profile.label)
+            self._read[key] = (
+                table,
+                time_axis(table, profile.time_column, zone, profile.label, bool(profile.zone)),
+            )
             self._reading.hashes[profile.file] = table.sha256
             self._reading.notes += table.notes
             self._reading.warnings += table.warnings

@@ -1,5 +1,7 @@
 """simgrid's own grid tables, against the same grid built in pandapower."""
 
+import random
+
 import numpy as np
 import pandapower as pp
 import pytest
@@ -88,6 +90,19 @@ def test_a_mistyped_file_is_not_passed_over(tmp_path):
     (save(tmp_path) / "loads.csv").rename(tmp_path / "load.csv")
     with pytest.raises(InputError, match=r"Did you mean 'loads\.csv'"):
         load_grid(tmp_path)
+
+
+def test_damaged_tables_give_a_grid_or_a_clean_error(tmp_path):
+    rng, refused = random.Random(7), 0
+    for _ in range(300):
+        name = rng.choice(list(TABLES))
+        at, scrap = rng.randrange(len(TABLES[name])), rng.choice([*',\n"-0x', "", "nan", "inf", "1e999"])
+        save(tmp_path, **{name: TABLES[name][:at] + scrap + TABLES[name][at + rng.choice([0, 1, 3, 500]) :]})
+        try:
+            assert np.isfinite(load_grid(tmp_path).branches.z_pu).all()
+        except InputError:
+            refused += 1
+    assert 100 < refused < 300
 
 
 def test_unit_slips_get_a_warning(tmp_path):

@@ -180,6 +180,8 @@ def test_faults_are_named(write, text, message):
         "Datum;Uhrzeit;load\n14.01.2026;23:00;1\n14.01.2026;24:00;2\n",
         "time,load\n1768428000,1\n1768431600,2\n",
         "time,load\n46036.958333333,1\n46037,2\n",
+        "Time (UTC-05:00),load\n2026-01-14 17:00,1\n2026-01-14 18:00,2\n",
+        "MTU,load\n14.01.2026 23:00 - 15.01.2026 00:00,1\n15.01.2026 00:00 - 15.01.2026 01:00,2\n",
         "utc_timestamp,load\n2026-01-14 22:00,1\n2026-01-14 23:00,2\n",
         ",load\n2026-01-14 23:00,1\n2026-01-15,2\n2026-01-15,2\n",
     ],
@@ -193,6 +195,11 @@ def test_other_ways_to_write_times(write, text):
 def test_a_header_without_any_known_name(write, top, header):
     table = read_series_table(write(f"{top}{header}2026-01-14 23:00;1\n2026-01-15;2\n"), [], TableOptions())
     assert values_along(table, time_axis(table, None, "UTC", "start"), "value", "UTC").tolist() == [1, 2]
+
+
+def test_a_file_that_begins_in_the_repeated_hour(write):
+    path = write("time,load\n2025-10-26 02:30,1\n2025-10-26 03:00,2\n2025-10-26 03:30,3\n")
+    assert series(path) == (datetime(2025, 10, 26, 1, 30, tzinfo=UTC), 1800, [1, 2, 3])
 
 
 def test_ends_written_on_the_old_clock(write):

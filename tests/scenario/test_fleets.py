@@ -1,6 +1,7 @@
 """EVs from session logs and from the fleet model."""
 
 import json
+import random
 from functools import reduce
 from itertools import pairwise
 from pathlib import Path
@@ -56,6 +57,20 @@ def test_faulty_rows_are_all_named(study):
         "line 7: energy_kwh is negative.",
         "line 8: arrival is 'soon', which is no",
     ]
+
+
+def test_damaged_logs_give_sessions_or_a_clean_error(study):
+    rng, refused = random.Random(8), 0
+    for _ in range(200):
+        at, scrap = rng.randrange(len(AWKWARD)), rng.choice([*',\n"-0:x', "", "nan", "inf", "1e999"])
+        try:
+            found = sessions_of(
+                study(LOG, log=AWKWARD[:at] + scrap + AWKWARD[at + rng.choice([0, 1, 3, 500]) :])
+            )
+            assert np.isfinite(found).all(axis=None)
+        except InputError:
+            refused += 1
+    assert 50 < refused < 200
 
 
 def test_sessions_in_one_interval_get_separate_names(study):

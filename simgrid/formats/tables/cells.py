@@ -74,15 +74,13 @@ def read_cells(data: bytes, path: Path, expected: Collection[str], options: Tabl
 
 def _rows(text: str, delimiter: str, path: Path | None) -> Iterator[Row]:
     """Without a path this is a trial, which ends quietly at a fault."""
-    lines, line = io.StringIO(text), 1
+    lines, line = io.StringIO(text).readlines(), 1
     try:
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         for row in reader:
             # A stray quotation mark would swallow the rows after it.
             if reader.line_num > line and any(delimiter in c.partition("\n")[2] for c in row):
-                list(
-                    csv.reader(text.split("\n")[line - 1 : reader.line_num], delimiter=delimiter, strict=True)
-                )
+                list(csv.reader(lines[line - 1 : reader.line_num], delimiter=delimiter, strict=True))
             yield line, [cell.strip() for cell in row]
             line = reader.line_num + 1
     except (csv.Error, ValueError) as error:

@@ -67,6 +67,8 @@ def order_matters(cells: Sequence[str]) -> bool:
 
 def _stamp(cell: str, day_first: bool) -> tuple[float, float]:
     text = " ".join(cell.lower().removeprefix("'").split())
+    if ":" in (start := text.partition(" - ")[0]):  # an interval, as in ENTSO-E's exports
+        text = start
     if found := _STAMP.fullmatch(text):
         seconds, offset_s = _clock(found["clock"]) if found["clock"] else (0.0, np.nan)
         return _day(found["date"], day_first) * DAY_S + seconds, offset_s
