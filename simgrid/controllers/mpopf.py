@@ -212,11 +212,8 @@ class Mpopf(Controller):
         return is_kept[:, None] & (curtailed_mw > 1e-4 * horizon.available_mw)
 
     def _shifted(self, edges: Ints) -> tuple[Memo, Ints]:
-        """Each period starts from the old one at its time; past the old end, from a day earlier if it can."""
-        middle, day = (edges[:-1] + edges[1:] - 1) // 2, self._intervals(24.0)
-        middle = np.where(
-            (middle >= self._edges[-1]) & (middle - day >= self._edges[0]) & False, middle - day, middle
-        )
+        """Each period starts from the old one at its time, or from the last."""
+        middle = (edges[:-1] + edges[1:] - 1) // 2
         source = (np.searchsorted(self._edges, middle, "right") - 1).clip(0, len(self._edges) - 2)
         return Memo(*(getattr(self._stored, name) for name in Memo._fields)), source
 

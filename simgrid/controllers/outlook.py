@@ -132,7 +132,9 @@ def _with_stays(batteries: Stores, slots: Slots, stays: Stays, edges_s: Floats) 
     renumbered = evs.changed(
         device=count + evs.device, previous=np.where(evs.previous < 0, -1, count + evs.previous)
     )
-    return batteries.joined(renumbered), Slots(*map(np.concatenate, zip(slots, more, strict=True)))
+    return batteries.joined(renumbered), Slots._make(
+        np.concatenate(both) for both in zip(slots, more, strict=True)
+    )
 
 
 def by_device(setup: Setup, horizon: Horizon, per_slot: Floats, absent: float = 0.0) -> tuple[Floats, Floats]:

@@ -176,13 +176,14 @@ class AcNetwork:
         branches, taps, found = self.grid.branches, self.extras.taps, []
         start, end = branches.from_node, branches.to_node
         frames_rad = self.frame_rad[start] - self.frame_rad[end]
+        reach_rad = self._greatest_angles_rad()
         width_rad = np.minimum(branches.angle_max_rad - branches.angle_min_rad, 1.0)
         for kind, sign, bound_rad in (
             ("angle_min", -1, branches.angle_min_rad),
             ("angle_max", 1, branches.angle_max_rad),
         ):
             # ±|vᵢ||vⱼ|·sin(θ − bound) ≤ 0 says the same as the bound within a half turn of it.
-            k = np.flatnonzero(self.fed.branch & (sign * (bound_rad - branches.shift_rad) <= np.pi / 2))
+            k = np.flatnonzero(self.fed.branch & (sign * (bound_rad - branches.shift_rad) <= reach_rad))
             y_mutual = sign * 1j * np.exp(1j * (bound_rad[k] - frames_rad[k]))
             found.append(_rows(kind, k, start[k], end[k], 0j, y_mutual, 0.0, width_rad[k].clip(1e-3)))
         free = self.fed.node & ~self._has_magnitude & (self.vm_min_pu < self.vm_max_pu)
@@ -199,6 +200,23 @@ class AcNetwork:
             found.append(_rows(f"{name}_min", element, *pair, -1 + 0j, np.add(lowest, 0j), 0.0, span))
             found.append(_rows(f"{name}_max", element, *pair, 1 + 0j, -np.add(highest, 0j), 0.0, span))
         return found
+
+    def _greatest_angles_rad(self) -> Floats:
+        """Per branch, the angle that its rating allows, or 90°. A wider limit on the angle needs no row.
+
+        The series current is |v_from − v_to| / |z|, and |v_from − v_to| ≥ 2·√(|v_from||v_to|)·sin(θ/2).
+        """
+        branches = self.grid.branches
+        low_from, low_to = (
+            self.vm_min_pu[branches.from_node] / abs(branches.ratio),
+            self.vm_min_pu[branches.to_node],
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            current_pu = branches.rating_to_pu / np.where(branches.rates_current, 1.0, low_to)
+            current_pu += abs(branches.y_to_pu) * self.vm_max_pu[branches.to_node]
+            sine = abs(branches.z_pu) * current_pu / (2 * np.sqrt(low_from * low_to))
+        sine[self.extras.taps.branch] = np.inf
+        return 2 * np.arcsin(np.fmin(sine, 0.5**0.5))
 
     def _bound_variables(self) -> None:
         """The blocks' part of a programme's vectors."""

@@ -80,6 +80,8 @@ def recall(formulation: Formulation, program: Program, memo: Memo, source: Ints,
     place = np.searchsorted(memo.keys, key).clip(max=len(memo.keys) - 1)
     known = memo.keys[place] == key
     y[index[known & is_row]] = memo.border[0, place[known & is_row]]
+    new = index[~known & ~is_row]
+    lower[new] = program.cost[0, new].clip(0)  # what has a cost starts at its lower bound
     known &= ~is_row
     at, (value, below, above), weight = (
         index[known],

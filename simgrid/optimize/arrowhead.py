@@ -140,8 +140,9 @@ class ArrowheadSolver:
             self._work = FrontWork(
                 factor=aligned_zeros(self._fronts.factor_start[-1]),
                 fronts=aligned_zeros(2 * height**2).reshape(2, -1),
-                products=aligned_zeros(height),
-                column=aligned_zeros(4 * height),
+                inverse_pivots=np.zeros(self._unknowns),
+                column=aligned_zeros(height),
+                weights=aligned_zeros(4 * height + ports),
             )
 
     def factor(self, matrix: KktMatrix) -> None:
@@ -166,12 +167,11 @@ class ArrowheadSolver:
             self._negative += self._share(_factor_blocks, first, last, self._ports, first, self._inverses)
             if self._fronts is not None:
                 blocks = first * width, min(last * width, layout.blocks)
-                self._negative += factor_fronts(
-                    self._fronts, *blocks, self._inverses, self._links, entries, self._work
-                )
+                factor_fronts(self._fronts, *blocks, self._inverses, self._links, entries, self._work)
 
     def inertia(self) -> int:
-        return self._negative
+        in_fronts = 0 if self._fronts is None else np.count_nonzero(self._work.inverse_pivots < 0)
+        return self._negative + int(in_fronts)
 
     def solve(self, x: Floats, y: Floats) -> None:
         layout, coupling, leaves = self._layout, self._coupling, self._coupling.leaves

@@ -4,16 +4,10 @@ import numpy as np
 from scipy import optimize
 
 from simgrid.optimize.newton import NewtonSystem
-from simgrid.optimize.program import Point
-from simgrid.optimize.residuals import Errors, Problem, State, moved
-from simgrid.optimize.vectors import gap_after, largest, longest_step
+from simgrid.optimize.residuals import Errors, Problem, State, moved, step_lengths
+from simgrid.optimize.vectors import gap_after, largest
 
 _PATIENCE = 15  # iterations without progress
-
-
-def step_lengths(point: Point, step: Point, fraction: float = 1.0) -> tuple[float, float]:
-    """The longest primal and dual steps that keep s and z positive."""
-    return longest_step(point.s, step.s, fraction), longest_step(point.z, step.z, fraction)
 
 
 class Barrier:
@@ -68,7 +62,7 @@ class Barrier:
     def _mehrotra(self, system: NewtonSystem) -> float:
         """After Torres (4.7–8): σ is the square of the share of the gap that the predictor would leave."""
         point, affine = system.state.point, system.affine
-        primal, dual = step_lengths(point, affine)
+        primal, dual = system.affine_lengths
         left = (
             gap_after(point.s, affine.s, primal, point.z, affine.z, dual) / self._problem.pairs / self._mean
         )

@@ -5,13 +5,13 @@ the last. Energy rows make that a block-tridiagonal factorisation whose blocks f
 are present; variables that all blocks share make it one dense matrix.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simgrid._arrays import Floats, Ints
 from simgrid._jit import kernel
-from simgrid.optimize.lanes import EIGHT_LANES, packs
+from simgrid.optimize.lanes import EIGHT_LANES, Packs, packs, plus, raw
 
 
 class Fronts(NamedTuple):
@@ -33,10 +33,11 @@ class Fronts(NamedTuple):
 
 
 class FrontWork(NamedTuple):
-    factor: Floats  # the eliminated columns of L·D, with D⁻¹ on the diagonal
+    factor: Floats  # the eliminated columns of L, with zeros on the diagonal
+    inverse_pivots: Floats  # by unknown
     fronts: Floats  # [2, ·]: this front and the next
-    products: Floats  # Kᵦ⁻¹·Qᵦᵀ at the ports
-    column: Floats
+    column: Floats  # scratch: as long as a front is high
+    weights: Floats  # four times that, and one more per port
 
 
 def plan_fronts(
@@ -99,118 +100,138 @@ def _height(fronts: Fronts, stage: int) -> int:
 
 @kernel
 def _add_block(
-    fronts: Fronts, block: int, links: Floats, inverse: Floats, front: Floats, height: int, products: Floats
+    fronts: Fronts, block: int, values: Floats, inverse: Floats, front: Floats, height: int, work: FrontWork
 ) -> None:
     """front −= Qᵦ·G·Qᵦᵀ, with G the lower triangle of Kᵦ⁻¹ at the ports."""
-    first, last = fronts.link_start[block], fronts.link_start[block + 1]
+    first, last, ports = fronts.link_start[block], fronts.link_start[block + 1], len(inverse)
+    links, link_port, place = raw(values), raw(fronts.link_port), raw(fronts.link_place)
     top, bottom = height, 0
     for link in range(first, last):
-        top, bottom = min(top, fronts.link_place[link]), max(bottom, fronts.link_place[link] + 1)
-    top, bottom = top // 8, (bottom + 7) // 8
-    wide, into = packs(products, EIGHT_LANES, 0), packs(front, EIGHT_LANES, 0)
-    port = -1
+        top, bottom = min(top, place[link]), max(bottom, place[link] + 1)
+    top, bottom, port = top // 8, (bottom + 7) // 8, -1
+    g, g_row, products = raw(inverse), raw(work.weights), raw(work.column)
+    wide, into = packs(work.column, EIGHT_LANES, 0), packs(front, EIGHT_LANES, 0)
     for link in range(first, last):
-        if fronts.link_port[link] != port:  # links come by port, so each row of G·Qᵦᵀ is formed once
-            port = fronts.link_port[link]
+        if link_port[link] != port:  # links come by port, so each row of G·Qᵦᵀ is formed once
+            port = link_port[link]
+            for q in range(ports):
+                g_row[q] = g[max(port, q) * ports + min(port, q)]
             for i in range(top, bottom):
                 wide[i] = 0.0
             for other in range(first, last):
-                q = fronts.link_port[other]
-                products[fronts.link_place[other]] += links[other] * inverse[max(port, q), min(port, q)]
-        column, weight = fronts.link_place[link], links[link]
-        for i in range(column // 8, bottom):
-            into[column * height // 8 + i] -= weight * wide[i]
+                products[place[other]] += links[other] * g_row[link_port[other]]
+        start, weight = place[link] * (height // 8), links[link]
+        for i in range(place[link] // 8, bottom):
+            into[start + i] -= weight * wide[i]
 
 
 @kernel
-def _eliminate(front: Floats, size: int, height: int, count: int, weights: Floats) -> int:
-    """Left-looking LDLᵀ of the first `count` columns, four at a time. Returns the negative pivots."""
-    f, rows, negative = packs(front, EIGHT_LANES, 0), height // 8, 0
-    for j in range(0, size, 4):
-        done = min(j, count)
+def _update_panel(f: Packs, rows: int, j: int, done: int, weights: Any) -> None:
+    """Columns j to j + 3, less the first `done` columns times their weights, in registers of 16 rows."""
+    for i in range(j // 8, rows, 2):
+        at, below = j * rows + i, min(1, rows - 1 - i)
+        upper = f[at], f[at + rows], f[at + 2 * rows], f[at + 3 * rows]
+        lower = f[at + below], f[at + rows + below], f[at + 2 * rows + below], f[at + 3 * rows + below]
         for k in range(done):
+            w = weights[4 * k], weights[4 * k + 1], weights[4 * k + 2], weights[4 * k + 3]
+            upper, lower = plus(upper, f[k * rows + i], w), plus(lower, f[k * rows + i + below], w)
+        f[at + below], f[at + rows + below], f[at + 2 * rows + below], f[at + 3 * rows + below] = lower
+        f[at], f[at + rows], f[at + 2 * rows], f[at + 3 * rows] = upper
+
+
+@kernel
+def _eliminate(front: Floats, size: int, height: int, count: int, work: FrontWork) -> None:
+    """Left-looking LDLᵀ of the first `count` columns, four at a time. D⁻¹ goes to `work.column`."""
+    f, entry, rows = packs(front, EIGHT_LANES, 0), raw(front), height // 8
+    weights, inverse = raw(work.weights), raw(work.column)
+    for j in range(0, size, 4):
+        for k in range(min(j, count)):
             for c in range(4):
-                weights[4 * k + c] = front[k * height + j + c] * front[k * height + k]
-        for i in range(j // 8, rows):
-            at = j * rows + i
-            c0, c1, c2, c3 = f[at], f[at + rows], f[at + 2 * rows], f[at + 3 * rows]
-            for k in range(done):
-                left = f[k * rows + i]
-                c0, c1 = c0 - weights[4 * k] * left, c1 - weights[4 * k + 1] * left
-                c2, c3 = c2 - weights[4 * k + 2] * left, c3 - weights[4 * k + 3] * left
-            f[at], f[at + rows], f[at + 2 * rows], f[at + 3 * rows] = c0, c1, c2, c3
+                weights[4 * k + c] = -entry[k * height + j + c] * inverse[k]
+        _update_panel(f, rows, j, min(j, count), weights)
         for k in range(j, min(j + 4, count)):
-            inverse = 1.0 / front[k * height + k]
-            negative += inverse < 0.0
+            inverse[k] = 1.0 / entry[k * height + k]
             for c in range(k + 1, j + 4):
-                weight = front[k * height + c] * inverse
+                weight = entry[k * height + c] * inverse[k]
                 for i in range(j // 8, rows):
                     f[c * rows + i] -= weight * f[k * rows + i]
-            front[k * height + k] = inverse
-    return negative
 
 
 @kernel
-def _close(fronts: Fronts, stage: int, entries: Floats, work: FrontWork) -> int:
+def _clear(front: Floats, height: int) -> None:
+    f, rows = packs(front, EIGHT_LANES, 0), height // 8
+    for j in range(height):
+        for i in range(j // 8, rows):
+            f[j * rows + i] = 0.0
+
+
+@kernel
+def _close(fronts: Fronts, stage: int, entries: Floats, work: FrontWork) -> None:
     """Add C, eliminate what no later block touches, and start the next front with the rest."""
     front, height, count = work.fronts[stage % 2], _height(fronts, stage), fronts.eliminated[stage]
-    first = fronts.member_start[stage]
+    first, entry, rows = fronts.member_start[stage], raw(front), height // 8
     size = fronts.member_start[stage + 1] - first
     for k in range(fronts.entry_start[stage], fronts.entry_start[stage + 1]):
-        front[fronts.entry_column[k] * height + fronts.entry_row[k]] += entries[fronts.entry_index[k]]
-    negative = _eliminate(front, size, height, count, work.column)
-    kept = work.factor[fronts.factor_start[stage] :]
-    for k in range(count * height):
-        kept[k] = front[k]
+        entry[fronts.entry_column[k] * height + fronts.entry_row[k]] += entries[fronts.entry_index[k]]
+    _eliminate(front, size, height, count, work)
+    f, kept = packs(front, EIGHT_LANES, 0), packs(work.factor, EIGHT_LANES, fronts.factor_start[stage] // 8)
+    for k in range(count):
+        for i in range(k // 8 * 8, k + 1):
+            entry[k * height + i] = 0.0
+    for k in range(count):
+        work.inverse_pivots[fronts.member[first + k]] = inverse = work.column[k]
+        for i in range(k // 8, rows):
+            kept[k * rows + i] = inverse * f[k * rows + i]
     if stage + 1 < len(fronts.eliminated):
-        following, next_height = work.fronts[1 - stage % 2], _height(fronts, stage + 1)
-        following[: next_height * next_height] = 0.0
-        place = fronts.carried[first:]
+        next_height, place = _height(fronts, stage + 1), raw(fronts.carried[first:])
+        _clear(work.fronts[1 - stage % 2], next_height)
+        following = raw(work.fronts[1 - stage % 2])
         for j in range(count, size):
             for i in range(j, size):
-                following[place[j] * next_height + place[i]] = front[j * height + i]
-    return negative
+                following[place[j] * next_height + place[i]] = entry[j * height + i]
 
 
 @kernel
 def factor_fronts(
     fronts: Fronts, first: int, last: int, inverses: Floats, links: Floats, entries: Floats, work: FrontWork
-) -> int:
-    """Take in the blocks first ≤ b < last, whose port inverses are given. Returns the negative pivots."""
-    negative = 0
+) -> None:
+    """Take in the blocks first ≤ b < last, whose port inverses are given."""
     if first == 0:
-        work.fronts[0, : _height(fronts, 0) ** 2] = 0.0
+        _clear(work.fronts[0], _height(fronts, 0))
     for block in range(first, last):
         stage = fronts.stage[block]
         front, height = work.fronts[stage % 2], _height(fronts, stage)
-        _add_block(fronts, block, links, inverses[block - first], front, height, work.products)
+        _add_block(fronts, block, links, inverses[block - first], front, height, work)
         if fronts.stage[block + 1] != stage:
-            negative += _close(fronts, stage, entries, work)
-    return negative
+            _close(fronts, stage, entries, work)
 
 
 @kernel
-def solve_fronts(fronts: Fronts, work: FrontWork, x: Floats) -> None:
-    """Overwrite x with S⁻¹x."""
-    stages, v = len(fronts.eliminated), work.column
+def solve_fronts(fronts: Fronts, work: FrontWork, solution: Floats) -> None:
+    """Overwrite a vector with S⁻¹ times it: forwards through the fronts with L, then backwards with Lᵀ."""
+    stages, x, v, parts = len(fronts.eliminated), raw(solution), raw(work.column), raw(work.weights)
+    wide, total = packs(work.column, EIGHT_LANES, 0), packs(work.weights, EIGHT_LANES, 0)
     for sweep in range(2 * stages):
         stage = sweep if sweep < stages else 2 * stages - 1 - sweep
         members = fronts.member[fronts.member_start[stage] : fronts.member_start[stage + 1]]
-        size, height, count = len(members), _height(fronts, stage), fronts.eliminated[stage]
-        for i in range(size):
-            v[i] = x[members[i]]
-        for step in range(count):
-            k = step if sweep < stages else count - 1 - step
-            diagonal = fronts.factor_start[stage] + k * height + k
-            column, rest = work.factor[diagonal + 1 : diagonal + size - k], v[k + 1 :]
-            if sweep < stages:
-                weight = v[k] * work.factor[diagonal]
-                for i in range(len(column)):
-                    rest[i] -= weight * column[i]
-            else:
-                total = v[k]
-                for i in range(len(column)):
-                    total -= column[i] * rest[i]
-                v[k] = total * work.factor[diagonal]
-        for i in range(size):
+        rows, count = _height(fronts, stage) // 8, fronts.eliminated[stage]
+        columns = packs(work.factor, EIGHT_LANES, fronts.factor_start[stage] // 8)
+        for i in range(8 * rows):
+            v[i] = x[members[i]] if i < len(members) else 0.0
+        if sweep < stages:
+            for k in range(count):
+                weight = v[k]
+                for i in range(k // 8, rows):
+                    wide[i] -= weight * columns[k * rows + i]
+            for k in range(count):
+                v[k] *= work.inverse_pivots[members[k]]
+        else:
+            for k in range(count - 1, -1, -1):
+                product = 0.0
+                for i in range(rows - 1, k // 8 - 1, -1):
+                    product += columns[k * rows + i] * wide[i]
+                total[0] = product
+                for lane in range(8):
+                    v[k] -= parts[lane]
+        for i in range(len(members)):
             x[members[i]] = v[i]

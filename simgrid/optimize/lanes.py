@@ -86,6 +86,18 @@ def _packs(typing: Any, array: Any, lanes: Any, first: Any) -> Any:
 packs = cast(Callable[[Floats, Lanes, int], Packs], _packs)
 
 
+@intrinsic
+def _raw(typing: Any, array: Any) -> Any:
+    def build(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return context.make_array(array)(context, builder, values[0]).data
+
+    return (types.CPointer(array.dtype)(array), build) if array.layout == "C" else None
+
+
+# An array as a bare pointer. Its indices aren't tested for being negative, which short loops feel.
+raw = cast(Callable[[np.ndarray], Any], _raw)
+
+
 @lower_cast(types.Float, _PackType)
 @lower_cast(types.Integer, _PackType)
 def _broadcast(context: Any, builder: Any, source: Any, target: _PackType, value: Any) -> Any:

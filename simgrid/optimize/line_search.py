@@ -6,12 +6,12 @@ import numpy as np
 
 from simgrid._arrays import Floats
 from simgrid._jit import kernel
-from simgrid.optimize.barrier import Barrier, step_lengths
+from simgrid.optimize.barrier import Barrier
 from simgrid.optimize.methods import DIRECTIONS, primal_dual
 from simgrid.optimize.newton import NewtonSystem
 from simgrid.optimize.options import Options
 from simgrid.optimize.program import Point
-from simgrid.optimize.residuals import Errors, Problem, Residuals, State, moved
+from simgrid.optimize.residuals import Errors, Problem, Residuals, State, moved, step_lengths
 from simgrid.optimize.vectors import log_sum
 
 _FRACTION = 0.995  # α₀

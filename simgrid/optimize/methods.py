@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from simgrid.optimize.barrier import step_lengths
 from simgrid.optimize.newton import NewtonSystem
 from simgrid.optimize.program import Point
-from simgrid.optimize.residuals import Residuals, moved
+from simgrid.optimize.residuals import Residuals, moved, step_lengths
 from simgrid.optimize.vectors import gap_after
 
 _CORRECTIONS = 3  # at most, after the first
@@ -78,7 +77,9 @@ def centrality_corrections(system: NewtonSystem, mu: float) -> Point:
 def _corrected(system: NewtonSystem, mu: float, predictor: Point) -> tuple[Point, Residuals]:
     """(4.9), with the second-order terms of the part of the predictor that can be taken."""
     problem, state = system.problem, system.state
-    primal, dual = step_lengths(state.point, predictor)
+    primal, dual = (
+        system.affine_lengths if predictor is system.affine else step_lengths(state.point, predictor)
+    )
     residuals = state.residuals
     if problem.program.functions.quadratic and primal > 0.5:
         # What the linear model misses at x + αΔx is α²·g^q(Δx) and α²·h^q(Δx).

@@ -23,7 +23,7 @@ from simgrid.optimize.products import (
     side_product,
 )
 from simgrid.optimize.program import Point
-from simgrid.optimize.residuals import Problem, Residuals, State, moved
+from simgrid.optimize.residuals import Problem, Residuals, State, moved, step_lengths
 from simgrid.optimize.vectors import largest, largest_product
 
 _PRIMAL_FLOOR, _DUAL_FLOOR = 1e-9, 1e-10  # static shifts, which refinement takes out again
@@ -87,6 +87,10 @@ class NewtonSystem:
     def affine(self) -> Point:
         """The predictor, Torres (4.3)."""
         return self.solve(self.aim(0.0))
+
+    @cached_property
+    def affine_lengths(self) -> tuple[float, float]:
+        return step_lengths(self.state.point, self.affine)
 
     def solve(self, aim: Floats, residuals: Residuals | None = None) -> Point:
         """The step that removes the residuals, by default those of the current point."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from simgrid._arrays import Floats, Ints
 from simgrid._jit import kernel
-from simgrid.optimize.lanes import Lanes, add_four, dot, four, packs
+from simgrid.optimize.lanes import Lanes, add_four, dot, four, packs, raw
 from simgrid.optimize.program import Pattern
 
 
@@ -19,8 +19,9 @@ class Columns(NamedTuple):
 @kernel
 def add_sparse_product(rows: Ints, columns: Ints, values: Floats, x: Floats, out: Floats) -> None:
     """out += M·x for a list of entries. Swap rows and columns for the transpose."""
+    source, target = raw(x), raw(out)
     for k in range(len(values)):
-        out[rows[k]] += values[k] * x[columns[k]]
+        target[rows[k]] += values[k] * source[columns[k]]
 
 
 @kernel

@@ -11,7 +11,7 @@ from simgrid._arrays import Floats, Ints
 from simgrid._jit import kernel
 from simgrid.optimize.products import Columns, add_side_transpose, add_sparse_product, add_tile_product
 from simgrid.optimize.program import Evaluation, Point, Program
-from simgrid.optimize.vectors import largest, largest_product, move, total, total_product
+from simgrid.optimize.vectors import largest, largest_product, longest_step, move, total, total_product
 
 
 class Residuals(NamedTuple):
@@ -110,6 +110,11 @@ class Problem:
             dual=largest_product(dual, self.dual_weight(state)) / max(total(y) / len(y), 1.0),
             gap=total_product(s, z),
         )
+
+
+def step_lengths(point: Point, step: Point, fraction: float = 1.0) -> tuple[float, float]:
+    """The longest primal and dual steps that keep s and z positive."""
+    return longest_step(point.s, step.s, fraction), longest_step(point.z, step.z, fraction)
 
 
 def moved(point: Point, step: Point, primal: float, dual: float) -> Point:

@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Floats
-from simgrid.optimize.program import Point
+from simgrid._jit import kernel
+from simgrid.optimize.program import Evaluation, Point
 from simgrid.optimize.residuals import Problem
+from simgrid.optimize.vectors import total, total_product
 
 _GAMMA = 0.15  # the least share of its range that a slack starts with
 _COLD_MU = 1.0
@@ -18,17 +20,22 @@ class Guess(NamedTuple):
     x: Floats
     y: Floats
     z: Floats  # per side
-    mu: float = 1e-4  # how far to back off from the limits; larger for a problem that differs more
+    mu: float | None = None  # how far to back off from the limits; None goes by how well the guess fits
 
 
 def cold_start(problem: Problem, heuristic: str) -> Point:
+    """A and B start inside the limits; C where x is, and D on the limits that it violates."""
     program, x = problem.program, problem.x_start
     width = program.upper - program.lower
     width = np.where((width < np.inf) & (width > 0), width, 1.0)
     if heuristic in "AB":
-        inside = np.clip(x, program.lower + _GAMMA * width, program.upper - _GAMMA * width)
-        x = np.where(problem.free, inside, x)
-    span, room = np.concatenate([program.span, width, width]), _room(problem, x)
+        x = np.where(
+            problem.free, np.clip(x, program.lower + _GAMMA * width, program.upper - _GAMMA * width), x
+        )
+    span, room = (
+        np.concatenate([program.span, width, width]),
+        _room(problem, x, program.functions.evaluate(x)),
+    )
     margin = _GAMMA * span if heuristic in "AB" else np.zeros_like(span)
     s = room if heuristic == "C" else np.maximum(room, margin)
     if heuristic == "A":
@@ -43,20 +50,40 @@ def cold_start(problem: Problem, heuristic: str) -> Point:
 
 
 def warm_start(problem: Problem, guess: Guess) -> Point:
-    """Keep x and y, and move each pair to the nearest point with s·z ≥ μ."""
-    x = np.where(problem.free, guess.x, problem.x_start)
-    room = _room(problem, x)
-    s, z = np.maximum(room, 0.0), guess.z * problem.scale
-    larger = np.maximum(np.maximum(s, z), np.sqrt(guess.mu))
-    other = np.maximum(np.minimum(s, z), guess.mu / larger)
-    s, z = np.where(s > z, larger, other), np.where(s > z, other, larger)
-    return _completed(problem, x, guess.y * problem.scale, s, z, room, guess.mu)
+    """Keep x and y, and move each pair to a nearby point with s·z ≥ μ.
+
+    Too small a μ blocks the steps at every limit that has to change sides, and too large a one wastes the
+    guess. So it follows the guess's mean residual.
+    """
+    x, y, z = (
+        np.where(problem.free, guess.x, problem.x_start),
+        guess.y * problem.scale,
+        guess.z * problem.scale,
+    )
+    present = problem.present[: len(z)]
+    state = problem.evaluate(Point(x, y * problem.rows, np.zeros(len(problem.present)), z * present))
+    dual, equality, overrun = state.residuals
+    room = 1 - present - overrun
+    misfit = total_product(dual, problem.dual_weight(state)) + total(equality) + total(overrun.clip(0))
+    mu = guess.mu or min(max(3e3 * (misfit / problem.pairs) ** 2, 1e-6), 0.1)
+    s = np.empty(len(z))
+    _back_off(room, mu, s, z)
+    return _completed(problem, x, y, s, z, room, mu)
 
 
-def _room(problem: Problem, x: Floats) -> Floats:
+@kernel
+def _back_off(room: Floats, mu: float, s: Floats, z: Floats) -> None:
+    """The larger of s and z is at least √μ, and the other at least μ over it."""
+    for k in range(len(s)):
+        slack = max(room[k], 0.0)
+        larger = max(slack, z[k], mu**0.5)
+        other = max(min(slack, z[k]), mu / larger)
+        s[k], z[k] = (larger, other) if slack > z[k] else (other, larger)
+
+
+def _room(problem: Problem, x: Floats, at: Evaluation) -> Floats:
     """bound − q(x); one where there is no bound."""
-    q = np.concatenate([problem.program.functions.evaluate(x).h, -x, x])
-    return np.where(problem.bound < np.inf, problem.bound - q, 1.0)
+    return np.where(problem.bound < np.inf, problem.bound - np.concatenate([at.h, -x, x]), 1.0)
 
 
 def _completed(
@@ -64,10 +91,9 @@ def _completed(
 ) -> Point:
     """Add the pairs of the soft sides. Where the guess pays the penalty, the excess takes the violation."""
     soft, penalty = problem.soft, problem.penalty
-    violation = np.maximum(-room[soft], 0.0)
-    paying = z[soft] > 0.5 * penalty
-    w = np.where(paying, np.minimum(0.5 * penalty, mu / (violation + 1e-300)), penalty - z[soft])
-    z[soft] = penalty - w
-    present = problem.present > 0
+    w = penalty - z[soft]
+    paying = np.flatnonzero(w < 0.5 * penalty)
+    w[paying] = np.minimum(0.5 * penalty[paying], mu / np.maximum(-room[soft[paying]], 1e-300))
+    z[soft[paying]] = penalty[paying] - w[paying]
     s, z = np.concatenate([s, mu / w]), np.concatenate([z, w])
-    return Point(x, y * problem.rows, np.where(present, s, 1.0), z * present)
+    return Point(x, y * problem.rows, np.where(problem.present, s, 1.0), z * problem.present)
