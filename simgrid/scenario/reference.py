@@ -54,9 +54,9 @@ controllers = ["none", "dca"]
 
 ## Format version
 
-This page describes format {FORMAT_VERSION}, which is what a file without the key `format` has. New optional keys leave
-the number as it is; it rises only when the meaning of a key changes. Every simgrid reads all formats up to
-its own, and refuses a newer one with a message that says so.
+This page describes format {FORMAT_VERSION}, which is what a file without the key `format` has.
+New optional keys leave the number as it is; it rises only when the meaning of a key changes. Every simgrid
+reads all formats up to its own, and refuses a newer one with a message that says so.
 """
 _CONTROLLERS = """\
 ## `[controllers.NAME]`

@@ -8,7 +8,7 @@ from typing import NamedTuple
 MISSING = frozenset({"", "-", "--", "–", "—", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#nv"})
 
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
-_SIGNS |= str.maketrans("０１２３４５６７８９．，－＋", "0123456789.,-+")
+_SIGNS |= {ord(mark) + 0xFEE0: mark for mark in "0123456789.,-+"}  # their full-width forms
 _CURRENCY = re.compile(r" ?[€$£] ?")
 
 
