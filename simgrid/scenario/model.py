@@ -154,6 +154,6 @@ class Scenario:
     traces: tuple[str, ...] = TRACES
     folder: Path = Path()  # paths in the scenario are relative to it
     settings: Mapping[str, Any] = field(default_factory=dict)  # the resolved scenario, as JSON values
-    input_hashes: Mapping[str, str] = field(default_factory=dict)  # SHA-256 by input, as the scenario names it
+    input_hashes: Mapping[str, str] = field(default_factory=dict)  # SHA-256, by the input's name
     notes: tuple[str, ...] = ()  # what was read and assumed
     warnings: tuple[str, ...] = ()
