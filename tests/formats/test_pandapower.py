@@ -69,14 +69,15 @@ EXAMPLES = {
     "create_cigre_network_hv": {},
     "create_cigre_network_mv": {"with_der": "all"},
     "create_cigre_network_lv": {},
-    "mv_oberrhein": {"scenario": "generation"},
-    "case118": {},
 }
+LARGER_EXAMPLES = {"mv_oberrhein": {"scenario": "generation"}, "case118": {}}
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.parametrize(
+    "name", [*EXAMPLES, *(pytest.param(n, marks=pytest.mark.slow) for n in LARGER_EXAMPLES)]
+)
 def test_examples_match_runpp(name):
-    net = getattr(networks, name)(**EXAMPLES[name])
+    net = getattr(networks, name)(**(EXAMPLES | LARGER_EXAMPLES)[name])
     assert_same_flow(load_grid(net), net)
 
 
@@ -171,6 +172,7 @@ def test_saved_nets(tmp_path, net, suffix, save):
     assert "1 pandapower controllers are left out" in grid.warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mv_oberrhein.json", "power_system_test_case_jsons/case30.json"])
 def test_files_of_older_versions(name):
     path = Path(networks.__file__).parent / name
