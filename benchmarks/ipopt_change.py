@@ -77,7 +77,7 @@ class LeastChange:
         )
         self._warm, self._last = warm, {}
 
-    def solve(self, injection_pu: Complexes, v_pu: Complexes) -> Answer:
+    def solve(self, injection_pu: Complexes, v_pu: Complexes, x_pu: Floats | None = None) -> Answer:
         """Nodes with no equation keep their voltage. A warm solver starts from its last answer."""
         (has_p, has_q, holds_vm), nodes, upper_pu = self._masks, self._grid.nodes, self._controls.upper_pu
         start, loose = np.r_[v_pu.real, v_pu.imag], np.where(np.tile(has_p, 2), np.inf, 0)
@@ -87,7 +87,7 @@ class LeastChange:
             return np.select([holds_vm, has_p], [abs(v_pu) ** 2, limit_pu**2], otherwise)
 
         found = self._solver(
-            **{"x0": np.r_[start, 0 * upper_pu]} | self._last,
+            **{"x0": np.r_[start, 0 * upper_pu if x_pu is None else x_pu]} | self._last,
             lbx=np.r_[start - loose, 0 * upper_pu],
             ubx=np.r_[start + loose, upper_pu],
             lbg=np.r_[powers, squared(nodes.vm_min_pu, -np.inf), np.full(self._flows, -np.inf)],

@@ -1,5 +1,6 @@
 """`simgrid powerflow`, `simgrid opf` and `simgrid plan`."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +65,12 @@ def opf(source: str, outages: str | None, as_json: bool, options: dict[str, Any]
         options["outages"] = (
             "all" if items == ["all"] else [int(item) if item.isdecimal() else item for item in items]
         )
-    _show(source, simgrid.solve_opf(_grid(source), **options), ("generators", "binding"), as_json)
+    _show(
+        source,
+        simgrid.solve_opf(_grid(source), **options),
+        ("generators", "binding", *["buses"] * as_json),
+        as_json,
+    )
 
 
 def plan(scenario: Scenario, out: Path | None, as_json: bool, options: dict[str, Any]) -> None:
@@ -73,16 +79,16 @@ def plan(scenario: Scenario, out: Path | None, as_json: bool, options: dict[str,
     result = simgrid.plan(scenario, **options)
     _show(scenario.name, result, (), as_json)
     if out:
-        for name, table in _tables(result).items():
+        for name, table in _tables(result, dir(result)).items():
             write_csv(table, out / f"{name}.csv")
         output.say(f"Schedule: {out}")
 
 
-def _tables(result: Any) -> dict[str, pd.DataFrame]:
+def _tables(result: Any, names: Iterable[str]) -> dict[str, pd.DataFrame]:
+    """Those of the result's attributes that are tables with rows."""
+    values = {name: getattr(result, name) for name in names if not name.startswith("_")}
     return {
-        name: table
-        for name, table in vars(result).items()
-        if isinstance(table, pd.DataFrame) and not table.empty
+        name: table for name, table in values.items() if isinstance(table, pd.DataFrame) and not table.empty
     }
 
 
@@ -90,11 +96,9 @@ def _show(name: str, result: Any, shown: tuple[str, ...], as_json: bool) -> None
     """Print an OPF's or a plan's result, and fail unless it is a solution."""
     for note in result.notes:
         output.say(f"note: {note}")
-    tables = {key: table for key, table in _tables(result).items() if key in (*shown, "violations")}
+    tables = _tables(result, (*shown, "violations") if result.status == "optimal" else ("violations",))
     if as_json:
         figures = {key: getattr(result, key) for key in ("status", "objective", "iterations", "seconds")}
-        if shown and "buses" in _tables(result):
-            tables["buses"] = result.buses
         records = {
             key: table.reset_index(drop=table.index.names == [None]).to_dict("records")
             for key, table in tables.items()

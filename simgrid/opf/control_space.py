@@ -27,10 +27,11 @@ from simgrid.powerflow.network import Limits, Network
 from simgrid.powerflow.single import FAILED, Workspace, solve_state
 from simgrid.powerflow.solver import Solver
 
-_MAX_ITERATIONS = 300
+_MAX_ITERATIONS = 1000
 _MAX_WORKING_SET = 512
 _NEGLIGIBLE_GAIN = 1e-7  # as a share of all the power that could be changed
 _POWER_FLOW_NOISE = 3e-10
+_OVERSHOOT = 0.01  # a step may violate unwatched limits by this much, or by as much as it set out to cure
 _FIRST_PENALTY, _LAST_PENALTY, _PENALTY_GROWTH = 1e2, 1e6, 1e2
 _OUTCOMES = tuple(Outcome)
 _OPTIMAL, _LEAST_VIOLATING, _FAILED = map(int, _OUTCOMES)
@@ -78,7 +79,7 @@ def _minimise(
     unit_pu, solvable = _begin(network, work, controls, v_start, x_trial, v)
     count = keep_binding(working, sub)
     penalty, reach, promised, worst = _FIRST_PENALTY, 1.0, 0.0, 0.0
-    settled = complete = False
+    stays, complete, settled = True, False, False  # `stays`: the trial point is x itself, so it needs no test
     for iteration in range(_MAX_ITERATIONS):
         for i in range(len(v)):
             s[i], v_trial[i] = injection[i], v[i]
@@ -87,15 +88,18 @@ def _minimise(
         known = iteration == 0 and solvable and not network.has_pv
         if known or solve_state(network, s, v_trial, work) != FAILED:
             worst_trial = find_excess(limits, v_trial, working)
-            if iteration == 0 or settled or _step_pays(sub, working, count, promised):
-                for j in range(len(x)):
-                    x[j] = x_trial[j]
-                for i in range(len(v)):
-                    v[i] = v_trial[i]
-                worst = worst_trial
+            if stays or _step_pays(sub, working, count, promised):
+                watched = count
                 count, complete = add_violated(network, working, sub, count, 4 + 4 * iteration, not settled)
+                if not stays and count > watched and worst_trial > max(worst, _OVERSHOOT):
+                    _copy(x, x_trial)  # go back, now watching the limits that the step ran into
+                    stays = True
+                    continue
+                _copy(x_trial, x)
+                _copy(v_trial, v)
+                worst, reach = worst_trial, min(1.0, 2 * reach)
                 linearise(network, limits, work.jacobian, controls, v, working, sub, count, unit_pu)
-        elif iteration == 0:
+        elif stays:
             break
         else:
             reach = 0.25 * min(reach, math.sqrt(dot(sub.step, sub.step)))
@@ -109,10 +113,17 @@ def _minimise(
         promised, settled = _promised_gain(sub, working, count, penalty)
         if settled and complete:
             return _OPTIMAL if worst <= 10 * FEASIBLE else _LEAST_VIOLATING, iteration + 1
-        for j in range(len(x)):  # once settled, stay put and take in the limits that were left waiting
-            x_trial[j] = min(max(x[j] + (not settled) * unit_pu * sub.step[j], 0.0), controls.upper_pu[j])
+        stays = settled  # and takes in the limits that were left waiting
+        for j in range(len(x)):
+            x_trial[j] = min(max(x[j] + (not stays) * unit_pu * sub.step[j], 0.0), controls.upper_pu[j])
     working.limit[:] = -1
     return _FAILED, iteration + 1
+
+
+@kernel
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    for k in range(len(source)):
+        target[k] = source[k]
 
 
 @kernel
@@ -139,14 +150,21 @@ def _begin(
 @kernel
 def _solve_with_penalty_update(sub: Subproblem, count: int, penalty: float) -> float:
     """Raise β while a multiplier is held back by it. Returns β, or NaN if the subproblem failed."""
+    if penalty > _FIRST_PENALTY and _largest(sub.multiplier[:count]) < 0.5 * penalty / _PENALTY_GROWTH:
+        penalty /= _PENALTY_GROWTH
     while solve_subproblem(sub, count, penalty):
-        held_back = False
-        for row in range(count):
-            held_back |= sub.multiplier[row] == penalty
-        if not held_back or penalty >= _LAST_PENALTY:
+        if _largest(sub.multiplier[:count]) < penalty or penalty >= _LAST_PENALTY:
             return penalty
         penalty *= _PENALTY_GROWTH
     return np.nan
+
+
+@kernel
+def _largest(multipliers: Floats) -> float:
+    largest = 0.0
+    for multiplier in multipliers:
+        largest = max(largest, multiplier)
+    return largest
 
 
 @kernel
@@ -154,11 +172,12 @@ def _promised_gain(sub: Subproblem, working: WorkingSet, count: int, penalty: fl
     """By how much the convex bounds say that w·x + Σ μ_i·max(0, c_i) falls, and whether x is final."""
     gain, negligible, met = -dot(sub.weight, sub.step), _NEGLIGIBLE_GAIN, True
     for row in range(count):
-        weight = min(penalty, max(working.merit_weight[row], 2 * sub.multiplier[row]))
+        at_penalty = sub.multiplier[row] == penalty  # otherwise the bound is met, up to rounding
+        weight = min(penalty, max(0.2 * working.merit_weight[row], 2 * sub.multiplier[row]))
         working.merit_weight[row] = weight
-        gain += weight * (max(sub.value[row], 0.0) - max(sub.model[row], 0.0))
+        gain += weight * (max(sub.value[row], 0.0) - at_penalty * max(sub.model[row], 0.0))
         negligible += _POWER_FLOW_NOISE * weight
-        met &= sub.value[row] <= FEASIBLE or sub.multiplier[row] == penalty
+        met &= sub.value[row] <= FEASIBLE or at_penalty
     return gain if gain > negligible else -np.inf, met and gain <= negligible
 
 
@@ -172,7 +191,8 @@ def _step_pays(sub: Subproblem, working: WorkingSet, count: int, promised: float
     pays = gain >= 0.2 * promised
     for row in range(count):
         failure = working.excess[working.limit[row]] - sub.model[row]
-        if not pays and failure > 0:
+        # A step that promised nothing was made for feasibility alone, so there the bound has to hold.
+        if failure > 0 and (not pays or (promised == -np.inf and failure > FEASIBLE)):
             sub.curvature[row] += 1.2 * failure / length
         elif failure < 0:  # looser than it had to be
             sub.curvature[row] = max(0.0, sub.curvature[row] + 0.5 * failure / length)

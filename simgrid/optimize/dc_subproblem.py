@@ -17,7 +17,8 @@ from simgrid._arrays import Floats, Ints
 from simgrid._jit import kernel
 
 _PROXIMAL = 1e-7  # ρ₀ / β: makes d(λ) unique, and has no effect once d = 0
-_TOLERANCE = 1e-9  # on the constraints, per unit of their gradient
+_SMOOTHINGS = 4  # where degenerate constraints make the steps zigzag, ρ₀ is raised tenfold
+_TOLERANCE = 1e-9  # on the constraints
 
 
 class Subproblem(NamedTuple):
@@ -74,24 +75,27 @@ def solve_subproblem(sub: Subproblem, count: int, penalty: float) -> bool:
         g, best = sub.gradient[i], sub.value[i]
         for j in range(len(g)):
             best += g[j] * (sub.lower[j] if g[j] > 0 else sub.upper[j])
-        norm[i] = dot(g, g)
+        norm[i] = math.sqrt(dot(g, g))
         multiplier[i] = penalty if best > 0 else min(multiplier[i], penalty)  # no d meets this one
 
-    for _ in range(50 + 20 * count):
-        rho = _PROXIMAL * penalty + 2 * dot(multiplier[:count], sub.curvature)
+    patience = 30 + 10 * count
+    for iteration in range(patience * (1 + _SMOOTHINGS)):
+        rho = _PROXIMAL * 10.0 ** (iteration // patience) * penalty + 2 * dot(
+            multiplier[:count], sub.curvature
+        )
         _combine(sub.gradient, multiplier[:count], price)
         for j in range(len(price)):
             price[j] += sub.weight[j]
             sub.step[j] = min(max(-price[j] / rho, sub.lower[j]), sub.upper[j])
         length = dot(sub.step, sub.step)
-        moving, optimal = 0, True
+        moving, optimal, rounding = 0, True, 1e-15 * (1 + dot(multiplier[:count], norm)) / rho  # of d
         for i in range(count):
             slope = sub.value[i] + dot(sub.gradient[i], sub.step) + sub.curvature[i] * length
             sub.model[i] = slope
             if (multiplier[i] > 0 or slope > 0) and (multiplier[i] < penalty or slope < 0):
                 sub.moving[moving] = i
                 moving += 1
-                optimal &= abs(slope) <= _TOLERANCE * (1 + norm[i])
+                optimal &= abs(slope) <= _TOLERANCE + rounding * norm[i]
         if optimal:
             return True
         _newton_direction(sub, count, moving, rho, penalty)
@@ -131,7 +135,7 @@ def _newton_direction(sub: Subproblem, count: int, moving: int, rho: float, pena
     while True:
         for a in range(moving):
             hessian[a, :a] = 0.0
-            hessian[a, a] = 1e-12 * norm[rows[a]] + 1e-30
+            hessian[a, a] = 1e-12 * norm[rows[a]] ** 2 + 1e-30
         for j in range(len(sub.step)):
             if sub.lower[j] < sub.step[j] < sub.upper[j]:
                 for a in range(moving):

@@ -67,7 +67,7 @@ def _iterate(work: Floats, n: int, total: float, room: float, cap: int) -> int:
             low[i] += size * work[D_LOW, i]
             high[i] += size * work[D_HIGH, i]
             gap += low[i] * x[i] + high[i] * (u[i] - x[i])
-        if _finish(work, n, total, room, level + d_level) or gap < 1e-15 * first_gap:
+        if finish(work, n, total, room, level + d_level) or gap < 1e-15 * first_gap:
             return iteration
         level += size * d_level
     return -1
@@ -102,7 +102,7 @@ def direction(work: Floats, n: int, total: float, level: float, mu: float) -> tu
 
 
 @finite_kernel
-def _finish(work: Floats, n: int, total: float, room: float, level: float) -> bool:
+def finish(work: Floats, n: int, total: float, room: float, level: float) -> bool:
     """Near the end, x(ν) = clip((c − ν)/a) and a few Newton steps on ν give the optimum exactly."""
     a, c, u, trial = work[A], work[C], work[U], work[DX]
     shift = 0.0  # kept apart from ν, whose rounding would be too coarse where c is far larger than a·u

@@ -41,28 +41,27 @@ def prepare(
     overwrite: bool,
 ) -> dict[str, Path]:
     """Write the study's file, and return the folder of each of these runs."""
-    runs: dict[str, str] = {}
-    if (folder / layout.STUDY).exists():
-        if resume:
-            runs = _resumable(folder, scenario, chains)
-        elif overwrite:
-            _clear(folder)
-        else:
-            raise InputError(
-                f"{folder} already holds results. Use --resume to finish them or add controllers, "
-                "--overwrite to replace them, or --out for another folder."
-            )
-    known = [*runs.values(), *(_DERIVED if (folder / layout.STUDY).exists() else ())]
+    exists = (folder / layout.STUDY).exists()
+    if exists and not (resume or overwrite):
+        raise InputError(
+            f"{folder} already holds results. Use --resume to finish them or add controllers, "
+            "--overwrite to replace them, or --out for another folder."
+        )
+    ours = [*layout.read_json(folder / layout.STUDY)["runs"].values(), *_DERIVED] if exists else []
+    runs = _resumable(folder, scenario, chains) if exists and resume else {}
     for name in chains:
         if name not in runs:
             runs[name] = _free_name(
                 name, {taken.lower() for taken in (*runs.values(), *_DERIVED, layout.STUDY)}
             )
     for name in (*runs.values(), *_DERIVED):
-        if name not in known and (folder / name).exists():
+        if name not in ours and (folder / name).exists():
             raise InputError(
-                f"{folder / name} is in the way, and isn't part of a stored study. Move it, or choose another folder with --out."
+                f"{folder / name} is in the way, and isn't part of a stored study. "
+                "Move it, or choose another folder with --out."
             )
+    if overwrite:
+        _remove([folder / layout.safe_name(name) for name in ours])
     layout.write_json(folder / layout.STUDY, manifest.study_manifest(scenario, runs))
     return {name: folder / layout.safe_name(runs[name]) for name in chains}
 
@@ -102,13 +101,10 @@ def _resumable(
     return dict(study["runs"])
 
 
-def _clear(folder: Path) -> None:
-    """Remove the stored study and nothing else. Its own file goes last, so a kill here can be repeated."""
-    runs = layout.read_json(folder / layout.STUDY)["runs"].values()
-    for path in (folder / name for name in (*map(layout.safe_name, runs), *_DERIVED)):
+def _remove(paths: list[Path]) -> None:
+    for path in paths:
         if path.is_dir() and not path.is_symlink():
-            (path / layout.MANIFEST).unlink(missing_ok=True)
+            (path / layout.MANIFEST).unlink(missing_ok=True)  # first, so that no half-removed run opens
             shutil.rmtree(path)
         else:
             path.unlink(missing_ok=True)
-    (folder / layout.STUDY).unlink()

@@ -61,7 +61,7 @@ class Job:
         started = work_clock()
         simulation = Simulation(self.scenario, chain)
         if chain.can_resume() and stored.get("versions", {}).get("simgrid") == record["versions"]["simgrid"]:
-            record["checkpoint"] = stored["checkpoint"]
+            record["checkpoint"] = stored.get("checkpoint")
         recorder = Recorder(folder, record, started)
         try:
             simulation.run(recorder, lambda done: progress(self.name, done) if progress else None)
