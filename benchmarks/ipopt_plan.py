@@ -19,7 +19,7 @@ def least_cost(scenario: Scenario) -> Model:
     model, time, batteries, base_mva = Model(), scenario.time, scenario.batteries, scenario.grid.base_mva
     sessions = scenario.fleet.arriving(0, time.intervals) if scenario.fleet else Sessions.of()
     stored: Any = ca.DM(batteries.initial_mwh)
-    charged, p_before = ca.SX.zeros(len(sessions)), None
+    charged, p_before, ran = ca.SX.zeros(len(sessions)), None, False
     for t, shapes in enumerate(scenario.shapes.window(0, time.intervals)):
         grid = scenario.grid
         for outage in scenario.outages:
@@ -42,9 +42,9 @@ def least_cost(scenario: Scenario) -> Model:
             per_h += _exchange_cost(
                 model, ca.sum1(p[np.flatnonzero(units.is_slack).tolist()]), import_price, export_price
             )
-        if p_before is not None and (k := np.flatnonzero(scenario.ramp_mw_per_h < np.inf).tolist()):
+        if k := np.flatnonzero((scenario.ramp_mw_per_h < np.inf) & ran & units.in_service).tolist():
             model.require((p - p_before)[k], *np.outer([-1, 1], scenario.ramp_mw_per_h[k] * time.step_h))
-        p_before = p
+        p_before, ran = p, units.in_service
 
         if len(plants):
             available_mw = scenario.renewable_p_mw.values(shapes)

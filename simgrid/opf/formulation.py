@@ -53,6 +53,7 @@ class Formulation:
         self.tags: list[tuple[str, Ints, Ints, Ints | int]] = []
         self.constant = 0.0  # of the objective
         self.scale: float | None = None  # see Program
+        self.priced_blocks = self.layout.blocks  # the first so many have costs of their own
         self.variable_count = self.row_count = self.layout.size
 
     def add(self, lower: ArrayLike, upper: ArrayLike, start: ArrayLike | None = None) -> Ints:
@@ -143,7 +144,8 @@ class Formulation:
         y_start = np.zeros(self.row_count)
         per_site[:] = 0.0
         per_site[: len(network.vm_min_pu), 0] = 1.0  # active power has a price of about one, reactive of none
-        y_start[: layout.size] = layout.pack(per_site.ravel(), 0.0)
+        is_priced = np.arange(layout.blocks) < self.priced_blocks
+        y_start[: layout.size] = layout.pack(np.outer(is_priced, per_site), 0.0)
         lower, upper, rhs, x_start = map(np.concatenate, (self._lower, self._upper, self._rhs, self._start))
         return Program(
             layout, border, network, cost, lower, upper, rhs, network.limit, network.span, penalty, leniency,

@@ -2,7 +2,8 @@
 
 One block is the intact grid and each other block an outage. The active power of generators away from the
 slack's node and the voltage of PV nodes are shared by all blocks. The slack's node makes up for changes
-in losses and for a lost generator. Every limit holds in every block; only the intact grid's cost counts.
+in losses and for a lost generator, and its voltage may change unless it is an outer grid's.
+Every limit holds in every block; only the intact grid's cost counts.
 """
 
 import networkx as nx
@@ -32,6 +33,7 @@ def secure_least_cost(grid: Grid, coordinates: str, outages: Outages, options: O
     blocks = np.arange(len(states))[:, None]
     network = AcNetwork(grid, coordinates, list(states.values()), blocks[:, 0], Extras(ties=tied))
     formulation, on = Formulation(network, snapshot_mva(grid)), network.generator_on
+    formulation.priced_blocks = 1
 
     bounds = generators.p_min_mw, generators.p_max_mw
     demand_mw = -snapshot_mva(grid).real[fed.node].sum()

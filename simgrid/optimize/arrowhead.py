@@ -25,7 +25,14 @@ from simgrid.optimize.kkt import KktMatrix
 from simgrid.optimize.lanes import Lanes, aligned_zeros, packs
 from simgrid.optimize.products import Columns, add_sparse_product
 from simgrid.optimize.program import Layout, Pattern
-from simgrid.optimize.tile_ldl import BlockMatrix, factor_chunk, factor_size, port_inverse, solve_chunk
+from simgrid.optimize.tile_ldl import (
+    BlockMatrix,
+    factor_chunk,
+    factor_size,
+    port_inverse,
+    scratch_size,
+    solve_chunk,
+)
 
 _WAVE_BYTES = 2**23  # of port inverses between the blocks and the fronts
 _THREAD_SIZE = 2**19  # factor entries below which waking a thread costs more than it saves
@@ -114,8 +121,7 @@ class ArrowheadSolver:
         self._threads = min(threads or _available_threads(), worthwhile)
         per_chunk = 8 * width * max(len(port_rows), 1) ** 2
         self._wave = min(layout.chunks, max(self._threads, _WAVE_BYTES // per_chunk))
-        path_packs = len(port_rows) + self._ports.path_start[-1] + 4 * layout.pattern.sites
-        self._scratch_size = int(path_packs) * width
+        self._scratch_size = scratch_size(order, self._ports) * width
         self._factors: Floats = np.empty(0)
 
     @property
@@ -142,7 +148,7 @@ class ArrowheadSolver:
                 fronts=aligned_zeros(2 * height**2).reshape(2, -1),
                 inverse_pivots=np.zeros(self._unknowns),
                 column=aligned_zeros(height),
-                weights=aligned_zeros(4 * height + ports),
+                weights=aligned_zeros(4 * height),
             )
 
     def factor(self, matrix: KktMatrix) -> None:

@@ -11,7 +11,7 @@ _PATIENCE = 15  # iterations without progress
 
 
 class Barrier:
-    """An adaptive rule picks μ freely for as long as the optimality error keeps falling.
+    """An adaptive rule picks μ freely for as long as the optimality error or the gap keeps falling.
 
     When it doesn't, the monotone rule of Fiacco and McCormick takes over until it falls again: μ is held,
     under the filter line search, until its barrier problem is solved (Nocedal, Wächter and Waltz, 2009).
@@ -19,7 +19,7 @@ class Barrier:
 
     def __init__(self, problem: Problem, rule: str) -> None:
         self._problem, self._rule = problem, rule
-        self._sigma, self._best, self._idle = 0.2, np.inf, 0
+        self._sigma, self._best, self._least_mean, self._idle = 0.2, np.inf, np.inf, 0
         self._mean = self._floor = self.mu = 0.0
         self.held = False
 
@@ -28,9 +28,11 @@ class Barrier:
         problem = self._problem
         self._mean, self._floor = errors.gap / problem.pairs, 0.1 * gap_wanted / problem.pairs
         error = errors.primal + errors.dual + self._mean
-        self._idle = 0 if error < 0.9 * self._best else self._idle + 1
-        if not self._idle:
-            self._best = error
+        self._idle += 1
+        if error < 0.9 * self._best:
+            self._best, self._idle = error, 0
+        if self._mean < 0.5 * self._least_mean and error < 1e2 * self._best:
+            self._least_mean, self._idle = self._mean, 0
         if self.held:
             off_centre = largest(state.point.s * state.point.z - self.mu * problem.present)
             if max(errors.primal, errors.dual, off_centre) <= max(10 * self.mu, 1e-7):

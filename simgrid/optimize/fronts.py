@@ -37,7 +37,7 @@ class FrontWork(NamedTuple):
     inverse_pivots: Floats  # by unknown
     fronts: Floats  # [2, ·]: this front and the next
     column: Floats  # scratch: as long as a front is high
-    weights: Floats  # four times that, and one more per port
+    weights: Floats  # four times that
 
 
 def plan_fronts(
@@ -53,9 +53,11 @@ def plan_fronts(
     for end in entries:
         np.minimum.at(first, end, meeting)
     entered, left = (np.cumsum(np.bincount(at, minlength=blocks + 1)) for at in (first, last + 1))
-    unknown = np.lexsort((first, last))
     if count <= 1.5 * (entered - left).max():  # nearly dense: moving fronts would cost more than it saves
         last[:] = blocks - 1
+    some_port = np.zeros(count, np.int64)
+    some_port[linked] = port
+    unknown = np.lexsort((-some_port, last))  # so that the front's lower triangle needs only that of G
     ends = np.unique(np.append(last, blocks - 1))
     stage = np.searchsorted(ends, np.arange(blocks + 1))
 
@@ -105,21 +107,24 @@ def _add_block(
     """front −= Qᵦ·G·Qᵦᵀ, with G the lower triangle of Kᵦ⁻¹ at the ports."""
     first, last, ports = fronts.link_start[block], fronts.link_start[block + 1], len(inverse)
     links, link_port, place = raw(values), raw(fronts.link_port), raw(fronts.link_place)
-    top, bottom = height, 0
+    bottom, port = 0, -1
     for link in range(first, last):
-        top, bottom = min(top, place[link]), max(bottom, place[link] + 1)
-    top, bottom, port = top // 8, (bottom + 7) // 8, -1
-    g, g_row, products = raw(inverse), raw(work.weights), raw(work.column)
+        bottom = max(bottom, place[link] // 8 + 1)
+    g, products = raw(inverse), raw(work.column)
     wide, into = packs(work.column, EIGHT_LANES, 0), packs(front, EIGHT_LANES, 0)
     for link in range(first, last):
         if link_port[link] != port:  # links come by port, so each row of G·Qᵦᵀ is formed once
-            port = link_port[link]
-            for q in range(ports):
-                g_row[q] = g[max(port, q) * ports + min(port, q)]
-            for i in range(top, bottom):
+            port, top = link_port[link], height
+            for other in range(link, last):
+                if link_port[other] != port:
+                    break
+                top = min(top, place[other])
+            for i in range(top // 8, bottom):
                 wide[i] = 0.0
             for other in range(first, last):
-                products[place[other]] += links[other] * g_row[link_port[other]]
+                if place[other] >= top:
+                    q = link_port[other]
+                    products[place[other]] += links[other] * g[max(port, q) * ports + min(port, q)]
         start, weight = place[link] * (height // 8), links[link]
         for i in range(place[link] // 8, bottom):
             into[start + i] -= weight * wide[i]

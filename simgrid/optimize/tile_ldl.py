@@ -10,7 +10,7 @@ from typing import NamedTuple
 from simgrid._arrays import Floats
 from simgrid._jit import kernel
 from simgrid.optimize.elimination import Elimination, Ports
-from simgrid.optimize.lanes import Four, Lanes, Pack, Packs, add_four, dot, four, packs, plus, put_four
+from simgrid.optimize.lanes import Four, Lanes, Pack, Packs, add_four, dot, four, packs, plus, put_four, raw
 from simgrid.optimize.program import Pattern
 
 Tile = tuple[Four, Four, Four, Four]
@@ -156,34 +156,65 @@ def solve_chunk(order: Elimination, f: Packs, x: Packs, y: Packs, work: Packs) -
 
 
 @kernel
+def _solve_path(
+    order: Elimination, ports: Ports, port: int, f: Packs, path: Packs, scaled: Packs, slot: int
+) -> None:
+    """path = L⁻¹eₚ from the root down. D⁻¹ times it goes to every fourth pack of `scaled`, from `slot` on."""
+    inverse, k = 16 * len(order.tile_pivot), ports.pivot[port]
+    for i in range(4 * order.depth[k] + 4):
+        path[i] = 0.0
+    path[4 * order.depth[k] + ports.component[port]] = 1.0
+    for depth in range(order.depth[k], -1, -1):
+        u = _times(_tile(f, k), four(path, 4 * depth))
+        put_four(path, 4 * depth, u)
+        u, at = _scaled(u, four(f, inverse + 4 * k)), 16 * depth + slot
+        scaled[at], scaled[at + 4], scaled[at + 8], scaled[at + 12] = u
+        for tile in range(order.column_start[k], order.column_start[k + 1]):
+            _subtract_product(path, 4 * order.depth[order.tile_pivot[tile]], _tile(f, tile), u)
+        if depth:
+            k = order.tile_pivot[order.column_start[k]]
+
+
+def scratch_size(order: Elimination, ports: Ports) -> int:
+    """The packs that `port_inverse` and `solve_chunk` work in."""
+    return int(4 * len(ports.pivot) + 16 + ports.path_start[-1] + 16 * len(order.site))
+
+
+@kernel
 def port_inverse(
     order: Elimination, ports: Ports, lanes: Lanes, f: Packs, scratch: Floats, out: Floats
 ) -> None:
-    """out[lane, p, q] = (K⁻¹)ₚq = (L⁻¹eₚ)ᵀ·D⁻¹·(L⁻¹e_q), summed over the part the two paths share; q ≤ p."""
-    inverse, count = 16 * len(order.tile_pivot), len(ports.pivot)
-    paths, scaled = packs(scratch, lanes, count), packs(scratch, lanes, count + ports.path_start[count])
-    row = packs(scratch, lanes, 0)
-    for p in range(count):
-        k, start = ports.pivot[p], ports.path_start[p]
-        length = order.depth[k] + 1
-        for i in range(start, start + 4 * length):
-            paths[i] = 0.0
-        paths[start + 4 * order.depth[k] + ports.component[p]] = 1.0
-        for depth in range(length - 1, -1, -1):
-            u = _times(_tile(f, k), four(paths, start + 4 * depth))
-            put_four(paths, start + 4 * depth, u)
-            u = _scaled(u, four(f, inverse + 4 * k))
-            put_four(scaled, 4 * depth, u)
-            for tile in range(order.column_start[k], order.column_start[k + 1]):
-                _subtract_product(paths, start + 4 * order.depth[order.tile_pivot[tile]], _tile(f, tile), u)
-            if depth:
-                k = order.tile_pivot[order.column_start[k]]
-        for q in range(p, -1, -1):
-            total, other = 0.0, ports.path_start[q]
-            for depth in range(length):
-                total += dot(four(scaled, 4 * depth), four(paths, other + 4 * depth))
-            row[q] = total
+    """out[lane, p, q] = (K⁻¹)ₚq = (L⁻¹eₚ)ᵀ·D⁻¹·(L⁻¹e_q) for q ≤ p, summed over what the two paths share.
+
+    Four rows p are formed at once, so each path q is read a quarter as often. Going from q to q − 1, their
+    scaled paths are cut back to what is still shared.
+    """
+    count, width, start = len(ports.pivot), len(lanes), 4 * len(ports.pivot) + 16
+    rows, scaled = packs(scratch, lanes, 0), packs(scratch, lanes, start + ports.path_start[count])
+    values, result = raw(scratch), raw(out)
+    for first in range(0, count, 4):
+        last, length = min(first + 4, count), 0
+        for p in range(first, last):
+            _solve_path(
+                order, ports, p, f, packs(scratch, lanes, start + ports.path_start[p]), scaled, p - first
+            )
+        for q in range(last - 1, -1, -1):
+            if q >= first:  # row q joins the later ones, which are zero beyond what they share with it
+                for i in range(4 * length, 4 * order.depth[ports.pivot[q]] + 4):
+                    for slot in range(q - first + 1, 4):
+                        scaled[4 * i + slot] = 0.0
+                length = order.depth[ports.pivot[q]] + 1
+            path = packs(scratch, lanes, start + ports.path_start[q])
+            zero = 0.0 * path[0]
+            even = odd = (zero, zero, zero, zero)
+            for i in range(0, 4 * length, 2):
+                even, odd = (
+                    plus(even, path[i], four(scaled, 4 * i)),
+                    plus(odd, path[i + 1], four(scaled, 4 * i + 4)),
+                )
+            put_four(rows, 4 * q, plus(even, zero + 1.0, odd))
             length = min(length, ports.shared[q])
-        for lane in range(len(lanes)):
-            for q in range(p + 1):
-                out[lane, p, q] = scratch[q * len(lanes) + lane]
+        for p in range(first, last):
+            for lane in range(width):
+                for q in range(p + 1):
+                    result[(lane * count + p) * count + q] = values[(4 * q + p - first) * width + lane]

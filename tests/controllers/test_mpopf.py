@@ -1,0 +1,158 @@
+"""`mpopf` in a run: against the best plan, against the rules, and when things go wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from simgrid import InputError, load_scenario, plan, simulate
+from simgrid.controllers.mpopf import Mpopf
+from simgrid.opf.multi_period import MultiPeriodOpf
+from simgrid.optimize.interior_point import Status
+from tests.controllers.test_planning import WAVE, reference, tariff, too_weak
+from tests.support import BATTERIES, DATA, FLEET, feeder, scenario
+
+
+def run(study, **options):
+    results = simulate(study, {"mpopf": Mpopf(**options)})
+    return results["mpopf"], results.summary.loc["mpopf"]
+
+
+def sunny(**settings):
+    return scenario(feeder(plant_mw=2.2, rating_pu=0.7), days=3, step="1h", storage=BATTERIES, **settings)
+
+
+def test_it_curtails_less_than_the_rules_and_warm_starts_halve_the_work():
+    study = sunny()
+    (warm, summary), (cold, cold_summary) = run(study), run(study, warm_start=False)
+    assert (summary.violating_intervals, summary.fallbacks, summary.solves) == (0, 0, 72)
+    assert summary.curtailed_mwh < simulate(study, "self_consumption+dca").summary.curtailed_mwh.iloc[0]
+    assert summary.curtailed_mwh == pytest.approx(cold_summary.curtailed_mwh, rel=1e-3)
+    assert warm.intervals.iterations.sum() <= 0.5 * cold.intervals.iterations.sum()
+
+
+@pytest.mark.parametrize("method", ["error", "persistence"])
+def test_forecast_errors_violate_nothing(method):
+    _, summary = run(sunny(forecast__method=method, ev=FLEET), replan_h=4)
+    assert (summary.violating_intervals, summary.fallbacks) == (0, 0)
+
+
+def test_it_comes_close_to_the_best_plan_though_evs_arrive_unannounced():
+    study = reference("ev-case33")
+    _, summary = run(study)
+    assert (summary.violating_intervals, summary.fallbacks) == (0, 0)
+    assert summary.ev_delivered_kwh == pytest.approx(summary.ev_requested_kwh, abs=0.1)
+    assert summary.cost == pytest.approx(5956.78, rel=1e-3)
+
+
+def test_it_dispatches_generators_within_their_ramps():
+    study = reference("storage-rts24", **{"generators.ramp_mw_per_h": 45})
+    _, summary = run(study, replan_h=3)
+    assert (summary.violating_intervals, summary.fallbacks) == (0, 0)
+    assert summary.cost == pytest.approx(plan(study).objective, rel=2e-2)
+
+
+def test_it_plans_again_when_an_ev_arrives_or_leaves_early():
+    study = scenario(days=2, ev={"fleet": {"count": 3, "departure_error_min": 120}})
+    result, _ = run(study, replan_h=24)
+    sessions, planned = study.fleet.arriving(0, 192), set(np.flatnonzero(result.intervals.solves))
+    early_s = sessions.departure_s[sessions.departure_s < sessions.declared_departure_s - 1800]
+    assert len(early_s)
+    assert {0, 96, *(sessions.arrival_s // 900), *np.ceil(early_s / 900)} - {192} <= planned
+    assert len(planned) < 30
+
+
+@pytest.mark.parametrize("step", ["15min", "1h"])
+def test_an_impossible_ev_does_not_lose_the_plan(step):
+    settings = {
+        "ev.sessions": str(DATA / "inputs" / "awkward_sessions.csv"),
+        "ev.charge_efficiency": 1,
+        "time.step": step,
+    }
+    _, summary = run(reference("ev-case33", **settings, **{"loads.p_profile": 0.5}))
+    assert (summary.fallbacks, summary.ev_delivered_kwh) == (0, pytest.approx(44.15, abs=1e-2))
+
+
+def test_the_grid_comes_before_the_evs_and_a_hopeless_limit_is_only_recorded():
+    tight, summary = run(too_weak(**{"time.step": "1h"}))
+    assert summary.fallbacks == 0
+    low = tight.intervals.undervoltage.to_numpy()
+    assert low.any() and not low.all()
+    assert tight.intervals.infeasible.to_numpy()[low].all()
+    assert tight.table("ev_power").to_numpy()[low].max() < 1e-2
+    assert summary.ev_delivered_kwh > 0.9 * summary.ev_requested_kwh
+
+
+def test_batteries_are_not_emptied_because_the_horizon_ends():
+    study = scenario(feeder(plant_mw=0.0), days=1, step="1h", storage=BATTERIES, prices__import_per_mwh=100)
+    result, _ = run(study, horizon_h=3)
+    assert result.table("battery_soc").iloc[-1].to_numpy() == pytest.approx(0.5 * 0.95, abs=1e-3)
+
+
+def test_at_negative_prices_the_plant_stores_what_was_planned(tmp_path, monkeypatch):
+    planned, solve = [], MultiPeriodOpf.solve
+
+    def watched(self, horizon, *arguments):
+        schedule = solve(self, horizon, *arguments)
+        stores, formulation = schedule.model.stores, schedule.model.formulation
+        flows = (formulation.values(schedule.solution, part) for part in (stores.charge, stores.discharge))
+        planned.append(np.minimum(*flows)[horizon.slots.period == 0].max())
+        return schedule
+
+    monkeypatch.setattr(MultiPeriodOpf, "solve", watched)
+    study = sunny(**tariff(tmp_path, WAVE - 120), prices__curtailment_per_mwh=40)
+    _, summary = run(study)
+    assert (summary.violating_intervals, summary.fallbacks) == (0, 0)
+    assert max(planned) < 1e-4
+    assert summary.cost < simulate(study, "dca").summary.cost.iloc[0]
+
+
+def test_longer_steps_further_out_cost_little(tmp_path):
+    study = scenario(days=2, storage=BATTERIES, ev=FLEET, **tariff(tmp_path, WAVE))
+    fine, coarse = run(study)[1], run(study, coarse_after_h=3, coarse_step_h=2)[1]
+    idle = simulate(study, "dca").summary.cost.iloc[0]
+    assert (coarse.violating_intervals, coarse.fallbacks) == (0, 0)
+    assert idle - coarse.cost == pytest.approx(idle - fine.cost, rel=0.1)
+
+
+def test_after_a_failed_solve_the_last_plan_goes_on(tmp_path, monkeypatch):
+    study = scenario(days=1, step="1h", storage=BATTERIES, **tariff(tmp_path, WAVE))
+    expected, solve = run(study, replan_h=24)[0].table("battery_power"), MultiPeriodOpf.solve
+
+    def failing(self, horizon, *arguments):
+        schedule = solve(self, horizon, *arguments)
+        stalled = schedule._replace(solution=schedule.solution._replace(status=Status.STALLED))
+        return schedule if len(horizon.hours) == 24 else stalled
+
+    monkeypatch.setattr(MultiPeriodOpf, "solve", failing)
+    result, summary = run(study)
+    assert summary.fallbacks == 23 and summary.violating_intervals == 0
+    assert result.table("battery_power").to_numpy() == pytest.approx(expected.to_numpy(), abs=1e-6)
+
+
+def test_it_follows_outages_and_a_tap_changer_before_it():
+    outage = {"start": "2025-06-02T10:00", "end": "2025-06-02T13:00", "branches": ["branch 9"]}
+    study = sunny(outages=[outage])
+    study = replace(
+        study, grid=replace(study.grid, taps=study.grid.taps.changed(on_load=True, vm_set_pu=1.0))
+    )
+    summary = simulate(study, "tap+mpopf").summary.iloc[0]
+    assert (summary.violating_intervals, summary.fallbacks) == (0, 0)
+
+
+def test_options_that_contradict_each_other():
+    with pytest.raises(InputError, match="replan_h must not be longer"):
+        run(sunny(), horizon_h=2, replan_h=3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["perfect", "error"])
+def test_simbench_year(method):
+    study = load_scenario(
+        "simbench:1-LV-rural1--2-sw", set={"grid.storage": "dispatch", "forecast.method": method}
+    )
+    summary = simulate(study, ["mpopf", "self_consumption+dca"]).summary
+    ours = summary.loc["mpopf"]
+    assert (ours.solves, ours.violating_intervals, ours.failed_intervals) == (8784, 0, 0)
+    assert ours.fallbacks < 1e-3 * ours.solves
+    assert ours.curtailed_mwh < summary.curtailed_mwh["self_consumption+dca"]
