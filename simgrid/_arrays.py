@@ -8,3 +8,4 @@ Complexes = NDArray[np.complex128]
 Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 Texts = NDArray[np.str_]
+Indices = NDArray[np.uint32]  # unsigned, so that compiled loops skip the test for negative indices

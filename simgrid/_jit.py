@@ -55,7 +55,12 @@ def direct(compiled: Function) -> Function:
 
 
 def _compile(function: Function, **options: bool) -> Function:
-    common = {"fastmath": _FAST_MATH, "error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
+    common: dict[str, Any] = {
+        "fastmath": _FAST_MATH,
+        "error_model": "numpy",
+        "nogil": True,
+        "no_cfunc_wrapper": True,
+    }
     compiled = numba.njit(**common | options)(function)
     if compiled is not function:  # NUMBA_DISABLE_JIT returns the function itself
         try:

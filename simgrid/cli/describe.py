@@ -40,7 +40,7 @@ def scenario(study: Scenario) -> None:
     }
     print(f"{study.name} is ready to run.\n")
     print("\n".join(f"{key:<12} {value}" for key, value in lines.items()))
-    if notes := notes_of(study):
+    if notes := [note for note in notes_of(study) if not note.startswith("Time: ")]:
         print("\nRead and assumed:\n" + "\n".join(f"- {note}" for note in notes))
 
 

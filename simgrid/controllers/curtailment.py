@@ -39,11 +39,10 @@ class Opf(Controller):
     trim_weight: Annotated[Weight, Field(description="cost of a MW cut back")] = 2.0
 
     only_on_violation = True
-    remembers = ()
 
     def start(self, setup: Setup) -> None:
         """Lay out the controls: curtailment, then Q up and down, then less charging and less discharging."""
-        self._setup, plants = setup, setup.grid.renewables
+        self._setup, plants, self.remembers = setup, setup.grid.renewables, ()
         known = {*plants.name.tolist(), *plants.kind.tolist()}
         if unknown := [key for key in self.weights if key not in known]:
             raise InputError(

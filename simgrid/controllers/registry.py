@@ -130,6 +130,7 @@ def check_controllers(names: Sequence[str], definitions: Definitions, folder: Pa
 
 def options_of(made: type[Controller]) -> list[Option]:
     """The constructor's arguments."""
+    hints: dict[str, Any] = {}
     if is_dataclass(made):
         hints = typing.get_type_hints(made, include_extras=True)
         defaults = {
@@ -138,7 +139,6 @@ def options_of(made: type[Controller]) -> list[Option]:
             if spec.init
         }
     else:
-        hints = {}
         defaults = {
             name: MISSING if parameter.default is parameter.empty else parameter.default
             for name, parameter in inspect.signature(made).parameters.items()

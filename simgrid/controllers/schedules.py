@@ -30,12 +30,13 @@ class Schedules(NamedTuple):
     expected_mwh: Floats  # the stored energy if all has gone to plan
     arrival_s: Floats  # of the session that was planned
     renew_at: Ints  # the interval at which the plan is made again
+    ends_at: Ints
     due: Ints  # the devices that need a plan now
     vectors: Floats
     work: Floats
 
 
-REMEMBERED = Schedules._fields[:6]
+REMEMBERED = Schedules._fields[:7]
 
 
 class Terms(NamedTuple):
@@ -56,6 +57,7 @@ def new_schedules(devices: int, groups: int, horizon: int) -> Schedules:
         expected_mwh=np.zeros(devices),
         arrival_s=np.zeros(devices),
         renew_at=np.zeros(devices, np.int64),
+        ends_at=np.zeros(devices, np.int64),
         due=np.zeros(devices, np.int64),
         vectors=np.zeros((4, horizon)),
         work=np.zeros((max(sra.WORK_ROWS, cra.WORK_ROWS), horizon)),
@@ -72,20 +74,20 @@ def _grid_mw(stored_mwh: float, charge: float, discharge: float, step_s: float) 
 def follow(plans: Schedules, terms: Terms, devices: EvState, now: int, p_mw: Floats) -> int:
     """Write this interval's power and return 0, or return how many devices need a plan first."""
     due, row, horizon = 0, now % len(plans.stored_mwh), len(plans.stored_mwh)
-    for k in range(len(p_mw)):
-        has_plan, connected = plans.group[k] >= 0, devices.connected[k]
+    for k in range(len(p_mw)):  # without branches, so that it vectorises; p_mw holds the flags for now
         off_plan = (
             (devices.arrival_s[k] != plans.arrival_s[k])
             | (abs(devices.energy_mwh[k] - plans.expected_mwh[k]) > _DEVIATION_MWH)
             | (now >= plans.renew_at[k])
         )
-        if (has_plan != connected) | (connected & off_plan):
-            if has_plan:
+        p_mw[k] = ((plans.group[k] >= 0) != devices.connected[k]) | (devices.connected[k] & off_plan)
+    for k in range(len(p_mw)):
+        if p_mw[k]:
+            if plans.group[k] >= 0 and now < plans.ends_at[k]:
                 for later in range(horizon):
                     _set(plans, terms, k, later, 0.0)
-                plans.group[k] = -1
-            plans.due[due] = k
-            due += connected
+            plans.group[k], plans.due[due] = -1, k
+            due += devices.connected[k]
     if due == 0:
         for k in range(len(p_mw)):
             stored_mwh = plans.stored_mwh[row, k]
@@ -138,7 +140,7 @@ def _pose(
 @kernel
 def _adopt(plans: Schedules, terms: Terms, k: int, now: int, count: int) -> None:
     horizon = len(plans.stored_mwh)
-    row = now % horizon
+    row, plans.ends_at[k] = now % horizon, now + count
     for t in range(count):
         _set(plans, terms, k, row + t - horizon * (row + t >= horizon), plans.vectors[_ANSWER, t])
 

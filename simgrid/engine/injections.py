@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from simgrid._arrays import Bools, Complexes, Floats, Ints
+from simgrid._arrays import Bools, Complexes, Floats, Indices, Ints
 from simgrid._jit import kernel
 from simgrid.grid.model import Loads, Renewables, Storage
-from simgrid.powerflow.pattern import Indices
 from simgrid.scenario.model import Scaled, Scenario
 
 
@@ -52,7 +51,7 @@ class Injections:
         groups = np.arange(self.node_count) if group_of_node is None else group_of_node
         key = groups.tobytes()
         if key not in self._grouped:
-            shape, place, factor_pu = map(np.concatenate, zip(self.demand, self.renewables, strict=True))
+            shape, place, factor_pu = (np.r_[both] for both in zip(self.demand, self.renewables, strict=True))
             terms = _merged(shape, groups[place // 2], -self.base_mva * factor_pu * (place % 2 == 0))
             self._grouped[key] = (*terms, int(groups.max()) + 1)
         return self._grouped[key]

@@ -142,7 +142,9 @@ class Plant:
             ev_p_mw = clipped("ev_p_mw", asked.ev_p_mw, *ev_range)
         if asked.tap_position is not None:
             taps = self.grid.taps
-            position = clipped("tap_position", asked.tap_position, 1.0 * taps.lowest, 1.0 * taps.highest)
+            position = clipped(
+                "tap_position", asked.tap_position, *np.array([taps.lowest, taps.highest], float)
+            )
             tap_position = np.rint(position).astype(np.int64)
         wanted = asked.generator_p_mw, asked.generator_q_mvar, asked.generator_vm_pu
         if wanted[0] is not None or wanted[1] is not None or wanted[2] is not None:

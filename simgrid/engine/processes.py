@@ -1,12 +1,12 @@
 """The simpy processes that change the plant. Time is in seconds from the run's start."""
 
-from collections.abc import Generator
+from collections.abc import Generator, Iterable
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import simpy
-from simpy.events import URGENT, Event, Timeout
+from simpy.events import NORMAL, URGENT, Event
 
 from simgrid.engine.plant import Plant
 from simgrid.engine.vehicles import Vehicles
@@ -49,24 +49,31 @@ def outage_process(env: simpy.Environment, plant: Plant, number: int) -> Process
 def start_ev_processes(env: simpy.Environment, vehicles: Vehicles, end_s: float) -> None:
     """One process for each EV that has a session in the span."""
     sessions = vehicles.sessions
-    by_ev = np.argsort(sessions.ev, kind="stable")
-    times = sessions.arrival_s[by_ev].tolist(), sessions.departure_s[by_ev].tolist()
-    stays = list(zip(by_ev.tolist(), *times, strict=True))
-    bounds = np.flatnonzero(np.diff(sessions.ev[by_ev], prepend=-1, append=-1)).tolist()
+    session = np.repeat(np.argsort(sessions.ev, kind="stable"), 2)
+    leaves = np.arange(len(session)) % 2 == 1
+    at_s = np.where(leaves, sessions.departure_s[session], sessions.arrival_s[session])
+    # The span before saw the arrival of a session carried over, and the next one sees late departures.
+    in_span = np.where(leaves, at_s < end_s, session >= vehicles.carried)
+    steps = at_s[in_span].tolist(), session[in_span].tolist(), leaves[in_span].tolist()
+    bounds = np.flatnonzero(np.diff(sessions.ev[session[in_span]], prepend=-1, append=-1)).tolist()
     for first, last in pairwise(bounds):
-        env.process(_ev_process(env, vehicles, stays[first:last], end_s))
+        env.process(_ev_process(env, vehicles, zip(*(part[first:last] for part in steps), strict=True)))
 
 
 def _ev_process(
-    env: simpy.Environment, vehicles: Vehicles, stays: list[tuple[int, float, float]], end_s: float
+    env: simpy.Environment, vehicles: Vehicles, steps: Iterable[tuple[float, int, bool]]
 ) -> Process:
     """One EV arriving and leaving at its true times. The plant learns of a departure only from here."""
     arrived_s, left_s, now_s = vehicles.stays.arrived_s, vehicles.stays.left_s, env.now
-    for session, arrival_s, departure_s in stays:
-        if session >= vehicles.carried:
-            yield Timeout(env, arrival_s - now_s)
-            arrived_s[session] = now_s = arrival_s
-        if departure_s < end_s:  # otherwise the next span's process takes over
-            yield Timeout(env, departure_s - now_s)
-            left_s[session] = now_s = departure_s
+    alarm = Event(env).succeed()
+    yield alarm
+    for at_s, session, leaves in steps:
+        alarm.callbacks = []  # set again and again: a new Timeout each time is the larger part of the cost
+        env.schedule(alarm, NORMAL, at_s - now_s)
+        yield alarm
+        now_s = at_s
+        if leaves:
+            left_s[session] = at_s
             vehicles.departures.append(session)
+        else:
+            arrived_s[session] = at_s

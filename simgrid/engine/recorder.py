@@ -20,7 +20,7 @@ from simgrid.results import layout
 from simgrid.results.totals import add_totals, no_totals
 
 _FLUSH_AFTER_S = 5.0  # what a kill can cost
-_PART_CELLS = 2_000_000  # of the widest table; each column of each part has a fixed cost in Parquet
+_PART_CELLS = 10_000_000  # of the widest table; each column of each part has a fixed cost in Parquet
 _PART_INTERVALS = (1_920, 19_200)
 _TIME = pa.timestamp("us", "UTC")
 _MOSTLY_ZERO = ("curtailment", "ev_power", "ev_soc")  # the others don't compress

@@ -217,7 +217,7 @@ class Tabulator:
 
 def _cost_of(curve: Cost, p_mw: Floats) -> Floats:
     if not curve.points:
-        return np.polynomial.polynomial.polyval(p_mw, curve.coefficients or (0.0,))
+        return np.polyval(curve.coefficients[::-1], p_mw).astype(float)
     output_mw, cost = np.array(curve.points).T
     piece = np.searchsorted(output_mw, p_mw).clip(1, len(cost) - 1) - 1  # the end pieces extend outwards
     return cost[piece] + (np.diff(cost) / np.diff(output_mw))[piece] * (p_mw - output_mw[piece])

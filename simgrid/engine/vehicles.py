@@ -73,7 +73,7 @@ class Vehicles:
         new = new.changed(**{key: np.floor(getattr(new, key) * _TICKS_PER_S) / _TICKS_PER_S for key in times})
         self.sessions = sessions = self.open_sessions.joined(new)
         self.carried = self._admitted = len(self.open_sessions)
-        self._first, self._supplied = first, 1.0 - dead
+        self._first, self._supplied = first, np.where(dead, 0.0, 1.0)
         self.stays = _Stays(
             ev=sessions.ev,
             node=sessions.node,

@@ -207,7 +207,8 @@ class Grid:
         injection = np.zeros(len(self.nodes), complex)
         for table, sign in ((self.renewables, 1.0), (self.loads, -1.0), (self.storage, -1.0)):
             np.add.at(injection, table.node, sign * (table.p_mw + 1j * table.q_mvar))
-        return injection / self.base_mva
+        injection /= self.base_mva
+        return injection
 
     def without(self, branches: Ints, generators: Ints) -> "Grid":
         """The grid with these branches and generators out of service."""

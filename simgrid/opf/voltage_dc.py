@@ -63,7 +63,7 @@ class VoltageProblem:
             admittance=np.r_[admittance.data, admittance.data, np.ones(count), limits.two_port.ravel()],
             near=np.r_[nodes, nodes, nodes, ends.ravel()],
             by_power=np.r_[np.zeros(3 * count, bool), ~np.repeat(limits.rates_current, 2)],
-            is_free=1.0 * is_free,
+            is_free=is_free.astype(float),
             value=np.zeros(len(sizes)),
         )
         current = (abs(limits.two_port.reshape(-1, 2)) ** 2).sum(axis=1)
@@ -81,16 +81,17 @@ class VoltageProblem:
         stiffness = abs(admittance.diagonal()) / 2
         parts = (
             powers,
-            Rows(2 * count + capped, stiffness[capped], high[capped] ** 2, 0.0 * capped),
-            Rows(2 * count + floored, -stiffness[floored], low[floored] ** 2, 0.0 * floored),
-            Rows(3 * count + rated, 2 * rating[rated], rating[rated] ** -2.0, 0.0 * rated),
+            Rows(2 * count + capped, stiffness[capped], high[capped] ** 2, np.zeros(len(capped))),
+            Rows(2 * count + floored, -stiffness[floored], low[floored] ** 2, np.zeros(len(floored))),
+            Rows(3 * count + rated, 2 * rating[rated], rating[rated] ** -2.0, np.zeros(len(rated))),
         )
-        self.rows = rows = Rows(*map(np.concatenate, zip(*parts, strict=True)))
+        self.rows = rows = Rows._make(np.concatenate(column) for column in zip(*parts, strict=True))
+        support = np.r_[admittance.indices, admittance.indices, nodes, np.repeat(ends, 2, axis=0).ravel()]
         self._hinges = Hinges(
-            start=np.r_[0, np.cumsum(sizes)],
-            variable=np.r_[admittance.indices, admittance.indices, nodes, np.repeat(ends, 2, axis=0).ravel()],
+            start=np.r_[0, np.cumsum(sizes)].astype(np.uint32),
+            variable=support.astype(np.uint32),
             gradient=np.zeros(sizes.sum(), complex),
-            function=rows.function,
+            function=rows.function.astype(np.uint32),
             sign=rows.sign,
             value=np.zeros(len(rows.sign)),
             curvature=(rows.sign[:, None] * eigenvalues[rows.function]).max(axis=1),

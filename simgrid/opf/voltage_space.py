@@ -32,7 +32,8 @@ class VoltageSpace:
     WARM_START = ("shift_pu", "multiplier")
 
     def __init__(self, grid: Grid, controls: Controls) -> None:
-        self._controls, self._solver = controls, None
+        self._controls = controls
+        self._solver: Solver | None = None
         self.shift_pu, self.multiplier = np.zeros(len(grid.nodes), complex), np.zeros(0)
         # A node's controls in one direction are used cheapest first, which makes their cost piecewise linear.
         self._function = controls.node + len(grid.nodes) * (controls.direction.imag != 0)

@@ -37,15 +37,22 @@ def solve_sra(
     For valley filling, c is minus the other load. `upper` and `weights` are one number or one per
     interval. Raises `InputError` if no schedule exists.
     """
-    c = _vector("c", c, None)
-    n = len(c)
-    x, work = np.empty(n), np.empty((sra.WORK_ROWS, n))
-    upper, weights = _vector("upper", upper, n), _vector("weights", weights, n)
+    c, upper, weights = (
+        np.asarray(c, float, "C"),
+        np.asarray(upper, float, "C"),
+        np.asarray(weights, float, "C"),
+    )
+    if c.ndim != 1 or (upper.ndim and upper.shape != c.shape) or (weights.ndim and weights.shape != c.shape):
+        for name, values in (("c", c), ("upper", upper), ("weights", weights)):
+            _vector(name, values, None if values is c else len(c))
+    x, work = np.empty(len(c)), np.empty((2 + sra.WORK_ROWS, len(c)))
     outcome = _checked_sra(weights, c, upper, float(total), x, work, max_iterations)
     if outcome == _BAD_INPUT:
         raise InputError("solve_sra: all values must be finite, with weights > 0 and upper ≥ 0")
     if outcome == _OUT_OF_REACH:
-        raise InputError(f"solve_sra: total is {total}, but the bounds allow only 0 to {upper.sum()}")
+        raise InputError(
+            f"solve_sra: total is {total}, but the bounds allow only 0 to {(upper + 0 * c).sum()}"
+        )
     return Allocation(x, outcome if outcome >= 0 else max_iterations, outcome >= 0)
 
 
@@ -94,9 +101,7 @@ def solve_cra(
 def _vector(name: str, values: ArrayLike, length: int | None) -> Floats:
     array = np.asarray(values, float, order="C")
     if array.ndim == 0 and length is not None:
-        filled = np.empty(length)
-        filled.fill(array)
-        return filled
+        return np.full(length, array)
     if array.ndim != 1 or length not in (None, len(array)):
         wanted = "a list of numbers" if length is None else f"one number or {length}"
         raise InputError(f"{name} has shape {array.shape}; it must be {wanted}")
@@ -106,12 +111,13 @@ def _vector(name: str, values: ArrayLike, length: int | None) -> Floats:
 @kernel
 def _checked_sra(a: Floats, c: Floats, upper: Floats, total: float, x: Floats, work: Floats, cap: int) -> int:
     """The checks are compiled because in NumPy they would take longer than the solve."""
-    bad, room = 0, 0.0
+    bad, room, a_row, upper_row = 0, 0.0, work[0], work[1]
     for i in range(len(x)):
-        bad += not (math.isfinite(c[i]) & (0 < a[i] < np.inf) & (0 <= upper[i] < np.inf))
-        room += upper[i]
+        a_row[i], upper_row[i] = a.flat[i * a.ndim], upper.flat[i * upper.ndim]
+        bad += not (math.isfinite(c[i]) & (0 < a_row[i] < np.inf) & (0 <= upper_row[i] < np.inf))
+        room += upper_row[i]
     if bad:
         return _BAD_INPUT
     if not -1e-9 * room <= total <= (1 + 1e-9) * room:
         return _OUT_OF_REACH
-    return allocate(a, c, upper, total, x, work, cap)
+    return allocate(a_row, c, upper_row, total, x, work[2:], cap)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simgrid._arrays import Complexes, Floats, Ints
+from simgrid._arrays import Complexes, Floats, Indices
 from simgrid._jit import kernel
 
 _EPSILON = 1e-3  # keeps diag(Dᵀλ) invertible; has no effect once d = 0
@@ -20,10 +20,10 @@ _EPSILON = 1e-3  # keeps diag(Dᵀλ) invertible; has no effect once d = 0
 class Hinges(NamedTuple):
     """The problem. Several rows i share a function f: its two bounds, and the pieces of its cost."""
 
-    start: Ints  # function f has the entries start[f] ≤ k < start[f + 1]
-    variable: Ints  # J_f
+    start: Indices  # function f has the entries start[f] ≤ k < start[f + 1]
+    variable: Indices  # J_f
     gradient: Complexes
-    function: Ints  # per row
+    function: Indices  # per row
     sign: Floats  # σ
     value: Floats  # c
     curvature: Floats  # α
@@ -52,16 +52,16 @@ def _dual_value(hinges: Hinges, multiplier: Floats, work: DualWork) -> float:
     pull, bend, d, value = work.per_function[0], work.per_function[1], work.step, 0.0
     work.per_function[:] = 0.0
     for i in range(len(multiplier)):
-        f = np.uint64(hinges.function[i])
-        pull[f] += multiplier[i] * hinges.sign[i]
-        bend[f] += max(multiplier[i], 0.0) * hinges.curvature[i]  # extrapolation can leave the box
+        own = hinges.function[i]
+        pull[own] += multiplier[i] * hinges.sign[i]
+        bend[own] += max(multiplier[i], 0.0) * hinges.curvature[i]  # extrapolation can leave the box
         value += multiplier[i] * hinges.value[i]
     d[:] = 0
     work.stiffness[:] = _EPSILON
     for f in range(len(pull)):
         if pull[f] != 0 or bend[f] != 0:
             for k in range(hinges.start[f], hinges.start[f + 1]):
-                j = np.uint64(hinges.variable[k])
+                j = hinges.variable[k]
                 d[j] += pull[f] * hinges.gradient[k]
                 work.stiffness[j] += bend[f]
     for j in range(len(d)):
@@ -77,12 +77,12 @@ def _dual_gradient(hinges: Hinges, work: DualWork, rows: Floats) -> None:
     for f in range(len(slope)):
         along = squared = 0.0
         for k in range(hinges.start[f], hinges.start[f + 1]):
-            d, g = work.step[np.uint64(hinges.variable[k])], hinges.gradient[k]
+            d, g = work.step[hinges.variable[k]], hinges.gradient[k]
             along += g.real * d.real + g.imag * d.imag
             squared += d.real**2 + d.imag**2
         slope[f], length[f] = along, squared
     for i in range(len(rows)):
-        f = np.uint64(hinges.function[i])
+        f = hinges.function[i]
         rows[i] = hinges.value[i] + hinges.sign[i] * slope[f] + hinges.curvature[i] * length[f]
 
 

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from simgrid._arrays import Complexes, Floats
+from simgrid._arrays import Complexes, Floats, Indices
 from simgrid._jit import kernel
 from simgrid.powerflow.network import PQ, PV
-from simgrid.powerflow.pattern import Indices, Pattern
+from simgrid.powerflow.pattern import Pattern
 
 Block = tuple[float, float, float, float]  # row by row
 

@@ -4,13 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 import qdldl
-from numpy.typing import NDArray
 from scipy import sparse
 
-from simgrid._arrays import Complexes
-
-# Unsigned, so that compiled loops skip the test for negative indices.
-Indices = NDArray[np.uint32]
+from simgrid._arrays import Complexes, Indices
 
 
 class Pattern(NamedTuple):

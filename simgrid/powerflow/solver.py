@@ -6,8 +6,8 @@ from simgrid._arrays import Complexes, Ints
 from simgrid._jit import direct
 from simgrid.grid.model import Grid
 from simgrid.powerflow import block
-from simgrid.powerflow.network import DEAD, lay_out
-from simgrid.powerflow.single import new_workspace, solve_state
+from simgrid.powerflow.network import DEAD, Network, lay_out
+from simgrid.powerflow.single import Workspace, new_workspace, solve_state
 
 _iterate_lanes, _solve_state = direct(block.iterate_lanes), direct(solve_state)
 _store_voltages, _store_branch_flows = direct(block.store_voltages), direct(block.store_branch_flows)
@@ -19,8 +19,9 @@ class Solver:
     def __init__(self, grid: Grid, enforce_q_limits: bool = False, like: "Solver | None" = None) -> None:
         """`like` is the same grid in another switching state; its pattern and work arrays are shared."""
         self.grid = grid
+        self.network: Network
         self.network, self.limits = lay_out(grid, enforce_q_limits, like.network.pattern if like else None)
-        self.work = like.work if like else new_workspace(self.network)
+        self.work: Workspace = like.work if like else new_workspace(self.network)
         self._lanes: block.Lanes = like._lanes if like else block.new_lanes(len(grid.nodes))
         self.dead = self.network.kind == DEAD
         self.slack_nodes = np.unique(grid.generators.node[grid.generators.is_slack])

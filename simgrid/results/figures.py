@@ -100,9 +100,8 @@ def sheets(results: Results) -> Iterator[Sheet]:
             "Seasons are named by their months, in local time.",
             figure,
         )
-    figure = _side_by_side(
-        *(partial(plots.duration_curves, results, key) for key in ranked[:2]), left_share=0.5
-    )
+    left, right = (partial(plots.duration_curves, results, key) for key in ranked[:2])
+    figure = _side_by_side(left, right, 0.5)
     yield Sheet(
         "duration_curves", "Duration curves", "The intervals, sorted from the worst to the best.", figure
     )

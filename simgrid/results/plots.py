@@ -6,6 +6,7 @@ Where `controller` is left out, a plot of one run shows the run with the most vi
 import numpy as np
 import pandas as pd
 from matplotlib import dates
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
@@ -69,7 +70,8 @@ def voltage_band(results: Results, controller: str | None = None, ax: Axes | Non
 
 def in_feed(results: Results, ax: Axes | None = None) -> Axes:
     """What the renewables could feed in, and what they did under each controller."""
-    ax, lines, runs = style.axes_for(ax), [], results.recorded()
+    ax, runs = style.axes_for(ax), results.recorded()
+    lines: list[Artist] = []
     longest = max(runs.values(), key=lambda run: len(run.intervals))
     for run in (longest, *runs.values()):
         starts, edges, called = _bins(run)
@@ -179,7 +181,7 @@ def bus_boxes(results: Results, controller: str | None = None, ax: Axes | None =
     x, colour, half = np.arange(len(buses)), style.colour_of(results, run.name), 0.35
     ax.vlines(x, low, high, color=colour, linewidth=0.8)
     corners = np.dstack([x[:, None] + [-half, -half, half, half], np.c_[lower, upper, upper, lower]])
-    boxes = ax.add_collection(PolyCollection(corners, color=colour, linewidth=0))
+    boxes = ax.add_collection(PolyCollection(list(corners), color=colour, linewidth=0))
     ax.hlines(median, x - half, x + half, color=style.LIMIT, linewidth=0.8)
     style.draw_limit(ax, results, "vm_min_pu")
     style.draw_limit(ax, results, "vm_max_pu")

@@ -23,7 +23,12 @@ from simgrid.results.stored import Results, Run
 from simgrid.results.violations import branch_metrics, bus_metrics
 from simgrid.results.voltage_quality import voltage_quality
 
-PLOT_STYLE = {"font.size": 9.5, "text.usetex": False, "axes.formatter.useoffset": False, "axes.titley": 1.0}
+_PLOT_STYLE: Any = {
+    "font.size": 9.5,
+    "text.usetex": False,
+    "axes.formatter.useoffset": False,
+    "axes.titley": 1.0,
+}
 _LISTED_SPELLS = 20
 
 
@@ -33,7 +38,7 @@ def write(results: Results, picture: str, baseline: str | None) -> Path:
     baseline = baseline_of(results, baseline)
     tables = _write_metrics(results, baseline)
     write_csv(results.summary, results.folder / "summary.csv")
-    with matplotlib.rc_context(PLOT_STYLE), warnings.catch_warnings():
+    with matplotlib.rc_context(_PLOT_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # a name in a script that the font lacks
         figures = [(sheet, _save(sheet, results.folder / "plots", picture)) for sheet in sheets(results)]
 
@@ -103,9 +108,7 @@ def _details(results: Results, tables: dict[str, pd.DataFrame], baseline: str) -
         }
         for label, values in figures.items():
             if values.any():
-                rows[label] = values.map(
-                    lambda value, largest=values.abs().max(): wording.number(value, 10 * largest)
-                )
+                rows[label] = values.apply(wording.number, largest=10 * values.abs().max())
     if len(weeks):
         passes = weeks.passes.groupby("controller")
         rows["Weeks that pass the voltage quality check"] = (

@@ -63,7 +63,7 @@ def bus_metrics(results: Results, by: By = "year") -> pd.DataFrame:
         ("undervoltage", "vm_min_pu", -1, np.fmin, buses.vm_min_pu.to_numpy()),
     )
     for name, run in results.recorded("voltages").items():
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for kind, key, sign, extreme, limit_pu in sides:
             found = exceedance(run, "voltages", limit_pu, sign * VOLTAGE_TOLERANCE_PU)
             periods, columns[key], count, longest = _per_period(found, by, extreme)

@@ -1,6 +1,7 @@
 """`rule`, `dca` and `opf` in a run, against references and against each other."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -63,7 +64,7 @@ def test_rule_takes_the_first_stage_that_clears_the_violation():
     results = simulate(scenario(feeder(plant_mw=2.2), days=10, controllers=fixed), ["none", "rule", *fixed])
     rows = {name: run.intervals for name, run in results.items()}
     clears = [~rows[name].overvoltage for name in ("none", *fixed)]
-    assert all((~before & after).any() for before, after in zip(clears[:2], clears[1:3], strict=True))
+    assert all((~before & after).any() for before, after in pairwise(clears[:3]))
     expected_mw = np.select(clears, [rows[name].curtailed_mw for name in ("none", *fixed)])
     assert rows["rule"].curtailed_mw.to_numpy() == pytest.approx(expected_mw)
     assert (rows["0.3"].available_mw - rows["0.3"].curtailed_mw)[
