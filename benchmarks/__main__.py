@@ -31,9 +31,10 @@ def _head() -> str:
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
     return (
         "# Performance\n\n"
-        'Written by `python -m benchmarks`, after `pip install ".[bench]"`. Each table comes from one process in which simgrid\n'
-        "and its peer run in turn, on one thread unless it says otherwise; a time counts only if their answers agree.\n"
-        "IPOPT is the build in the `casadi` wheel, with MUMPS and exact Hessians, and building its model isn't timed.\n"
+        'Written by `python -m benchmarks`, after `pip install ".[bench]"`. In each table simgrid and '
+        "its peer run in turn, on one thread unless it says otherwise, and a time counts only if "
+        "their answers agree. IPOPT is the build in the `casadi` wheel, with MUMPS and exact "
+        "Hessians; building its model isn't timed. "
         "Kernels are loaded before timing, except under [whole commands](#whole-commands).\n\n"
         f"Hardware: {_hardware()}. Python {platform.python_version()}, {versions}."
     )

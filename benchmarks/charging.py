@@ -71,7 +71,8 @@ def _thesis() -> Section:
         require_same(f"objective of {name}", abs(objectives[0] / objectives[1] - 1).max(), 0, 1e-8)
     return Section(
         "SRA",
-        f"{_INSTANCES} instances as in Slager's thesis: n = 100, C = 50, u = 1, c uniform in ±500. Each is one call from Python. "
+        f"{_INSTANCES} instances as in Slager's thesis: n = 100, C = 50, u = 1, c uniform in ±500. Each is "
+        "one call from Python. "
         "PIQP's sparse solver is set up once and gets new costs. Objectives agree to 1e-8.",
         ("solver", "time per instance", "`solve_sra` is faster by"),
         [
@@ -122,7 +123,8 @@ def _fleet() -> Section:
     )
     return Section(
         "A year of 1,000 EVs",
-        f"`{GRID}` with the default fleet, recording power and state of charge of every EV. Best of two runs.",
+        f"`{GRID}` with the default fleet, recording power and state of charge of every EV. Best of two "
+        "runs.",
         ("run", "time", "1,000 EVs under `sra` take"),
         [
             (label, duration(seconds), times(runs["1,000 EVs, `sra`"][0] / seconds))

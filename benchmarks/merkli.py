@@ -110,10 +110,14 @@ def sections() -> Iterator[Section]:
         rows.append((case, *cells))
     yield Section(
         "The voltage-space DC method",
-        "The experiment of Merkli's Table 1. The voltages of each MATPOWER case's optimum get uniform noise until the largest "
-        "violation is about 1 pu, and both solvers look from there for the least 1-norm change of powers that keeps all limits. "
-        f"The DC method runs up to {_OUTER} convex problems of {_INNER} inner iterations, to a tolerance of {_TOLERANCE:g}. "
-        f"Times and objectives (pu) are means over {_STARTS} starts; the violation is the worst. The answers are reported, not required to agree.",
+        "The experiment of Merkli's Table 1. The voltages of each MATPOWER case's optimum get uniform "
+        "noise until the largest "
+        "violation is about 1 pu, and both solvers look from there for the least 1-norm change of powers "
+        "that keeps all limits. "
+        f"The DC method runs up to {_OUTER} convex problems of {_INNER} inner iterations, to a tolerance of "
+        f"{_TOLERANCE:g}. "
+        f"Times and objectives (pu) are means over {_STARTS} starts; the violation is the worst. The "
+        "answers are reported, not required to agree.",
         ("case", "DC time", "objective", "violation", "IPOPT time", "objective", "violation"),
         rows,
     )

@@ -102,7 +102,8 @@ def sections() -> Iterator[Section]:
             )
     yield Section(
         "Ten times the size",
-        "Made-up 20 kV feeders with model loads and PV at 15-minute steps, two of which need curtailing; all traces are stored. "
+        "Made-up 20 kV feeders with model loads and PV at 15-minute steps, two of which need curtailing; "
+        "all traces are stored. "
         "The time is the run's `seconds`, and the memory is the peak of the whole process. One run each.",
         ("study", "controller", "time", "memory"),
         rows,

@@ -52,10 +52,13 @@ def sections() -> Iterator[Section]:
         )
     yield Section(
         "A year on a real grid",
-        f"`{GRID}`: {len(scenario.grid.nodes)} nodes, {scenario.time.intervals:,} intervals. Our time is the whole of `simulate`: "
-        "set-up, profiles, power flows, loadings, the controller and writing Parquet. The peers get the same per-unit "
+        f"`{GRID}`: {len(scenario.grid.nodes)} nodes, {scenario.time.intervals:,} intervals. Our time is "
+        "the whole of `simulate`: "
+        "set-up, profiles, power flows, loadings, the controller and writing Parquet. The peers get the "
+        "same per-unit "
         "network and ready injections per node, and are timed for the batch solve of voltages alone. "
-        "Every voltage of the uncontrolled year agrees to 1e-6 pu. Best of five runs, and of three for the peers.",
+        "Every voltage of the uncontrolled year agrees to 1e-6 pu. Best of five runs, and of three for the "
+        "peers.",
         ("work", "time", "speed beside the faster peer's uncontrolled year"),
         [
             (f"{name}, no control", duration(seconds), times(fastest / seconds))
@@ -101,7 +104,8 @@ def _one_solve(scenario: Scenario, injection_pu: Complexes, dca: Run) -> Section
     )
     return Section(
         "One least-curtailment problem",
-        f"The mean over {warm.sum()} violating intervals of that year, in three consecutive stretches. IPOPT starts from the "
+        f"The mean over {warm.sum()} violating intervals of that year, in three consecutive stretches. "
+        "IPOPT starts from the "
         "primal and dual solution of the interval before, and only its own clock counts. "
         "Ours is the whole call of the controller during the run, Python included.",
         ("solver", "time", "speed"),
@@ -119,7 +123,8 @@ def _report(scenario: Scenario) -> Section:
     report_s, page = best_of(lambda: write_report(Results(results.folder)))
     return Section(
         "The report",
-        "For the three runs of that year: all metrics as CSV, all plots and the HTML page, from the stored files. Best of three.",
+        "For the three runs of that year: all metrics as CSV, all plots and the HTML page, from the stored "
+        "files. Best of three.",
         ("the three runs", "the report", "its size"),
         [(duration(runs_s), duration(report_s), f"{page.stat().st_size / 1e6:.1f} MB")],
     )

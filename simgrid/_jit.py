@@ -54,14 +54,14 @@ def direct(compiled: Function) -> Function:
     return cast(Function, call)
 
 
-def _compile(function: Function, **options: bool) -> Function:
+def _compile(function: Function, **options: Any) -> Function:
     common: dict[str, Any] = {
         "fastmath": _FAST_MATH,
         "error_model": "numpy",
         "nogil": True,
         "no_cfunc_wrapper": True,
     }
-    compiled = numba.njit(**common | options)(function)
+    compiled: Any = numba.njit(**common | options)(function)
     if compiled is not function:  # NUMBA_DISABLE_JIT returns the function itself
         try:
             compiled._cache = _DependencyCache(function)

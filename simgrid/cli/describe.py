@@ -29,10 +29,16 @@ def scenario(study: Scenario) -> None:
         return f"{number(p_mw.sum() * time.step_h)} MWh, peak {number(p_mw.max())} MW"
 
     lines = {
-        "Grid": f"{grid.name}: {len(grid.buses):,} buses, {len(grid.branches):,} branches, {len(grid.generators):,} generators and slacks",
+        "Grid": (
+            f"{grid.name}: {len(grid.buses):,} buses, {len(grid.branches):,} branches, "
+            f"{len(grid.generators):,} generators and slacks"
+        ),
         "Time": f"{start} to {end} ({time.zone}): {time.intervals:,} intervals of {time.step_s / 60:g} min",
         "Loads": f"{len(grid.loads):,}: {energy(load_mw)}",
-        "Renewables": f"{len(grid.renewables):,}, rated {number(grid.renewables.rated_mw.sum())} MW: {energy(available_mw)}",
+        "Renewables": (
+            f"{len(grid.renewables):,}, rated {number(grid.renewables.rated_mw.sum())} MW: "
+            f"{energy(available_mw)}"
+        ),
         "Batteries": f"{len(study.batteries):,} with {number(study.batteries.capacity_mwh.sum())} MWh",
         "EVs": f"{len(study.fleet.names) if study.fleet else 0:,} with {sessions:,} sessions",
         "Outages": f"{len(study.outages):,}",
@@ -61,7 +67,8 @@ def catalogue() -> None:
     for name, description in shipped_scenarios().items():
         _entry(name, description)
     print(
-        "\nControllers (chain them with +; options go under [controllers.NAME] or in --set controllers.NAME.KEY=VALUE)"
+        "\nControllers (chain them with +; options go under [controllers.NAME] or in --set "
+        "controllers.NAME.KEY=VALUE)"
     )
     _entry(registry.NO_CONTROL, "No control: all in-feed is taken, EVs charge on arrival, batteries rest.")
     for name in registry.known_names()[1:]:

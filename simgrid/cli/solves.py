@@ -39,11 +39,13 @@ def powerflow(source: str, enforce_q_limits: bool, as_json: bool) -> None:
     elif flow.converged:
         print(f"Converged in {flow.iterations} iterations.")
         print(
-            f"Voltage   {flow.vm_min_pu:.5f} pu at bus {flow.buses.vm_pu.idxmin()} to {flow.vm_max_pu:.5f} pu at bus {flow.buses.vm_pu.idxmax()}"
+            f"Voltage   {flow.vm_min_pu:.5f} pu at bus {flow.buses.vm_pu.idxmin()} to {flow.vm_max_pu:.5f} "
+            f"pu at bus {flow.buses.vm_pu.idxmax()}"
         )
         if flow.loading_max_percent > 0:
             print(
-                f"Loading   up to {flow.loading_max_percent:.1f} % on {flow.branches.loading_percent.idxmax()}"
+                f"Loading   up to {flow.loading_max_percent:.1f} % on "
+                f"{flow.branches.loading_percent.idxmax()}"
             )
         print(f"Losses    {flow.loss_mw:.6g} MW\nImport    {flow.import_mw:.6g} MW")
         output.print_table(

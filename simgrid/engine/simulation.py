@@ -84,7 +84,7 @@ class Simulation:
             row += 1
 
     def _save(self) -> Checkpoint:
-        """All that carries over between spans. Random streams are functions of time, so they have no state."""
+        """All that carries over between spans. Random streams depend on time alone."""
         plant = self._plant
         saved = {"taps": plant.tap_position, "battery_mwh": plant.batteries.state.energy_mwh}
         if plant.vehicles:

@@ -12,7 +12,8 @@ from simgrid.results.stored import Results, Run
 def baseline_of(results: Results, baseline: str | None) -> str:
     if baseline is not None and baseline not in results:
         raise InputError(
-            f"{results.folder}: there is no run '{baseline}' to take as the baseline.{suggest(baseline, results)}"
+            f"{results.folder}: there is no run '{baseline}' to take as the "
+            f"baseline.{suggest(baseline, results)}"
         )
     return baseline or ("rule" if "rule" in results else next(iter(results), ""))
 

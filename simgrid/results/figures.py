@@ -112,7 +112,10 @@ def sheets(results: Results) -> Iterator[Sheet]:
 
     shown = [critical, *["in_feed_mw"] * int(feeds_in), *["charging_mw"] * charges]
     figure = _stacked([partial(plots.worst_week, results, key) for key in shown], 1.5)
-    caption = f"The week from {dates.num2date(plots.worst_week_start(results)):%d %B %Y} has the most intervals with a violation or curtailment."
+    caption = (
+        f"The week from {dates.num2date(plots.worst_week_start(results)):%d %B %Y} has the most intervals "
+        "with a violation or curtailment."
+    )
     yield Sheet("worst_week", "The worst week", caption, figure)
     if with_voltages:
         caption = "Boxes hold the middle half of the intervals; lines reach the extremes."

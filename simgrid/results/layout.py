@@ -51,7 +51,8 @@ def read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: can't be read as a simgrid result ({error!r})") from None
     if version > FORMAT:
         raise InputError(
-            f"{path}: stored in result format {version}, and this simgrid reads up to {FORMAT}. Upgrade simgrid."
+            f"{path}: stored in result format {version}, and this simgrid reads up to {FORMAT}. Upgrade "
+            "simgrid."
         )
     return dict(content)
 

@@ -72,7 +72,8 @@ def caveats(results: Results) -> list[str]:
         totals, planned = run.manifest["totals"], run.manifest["time"]["intervals"]
         if run.status != "complete":
             found.append(
-                f"{name}: {run.status} after {totals['intervals']:,} of {planned:,} intervals; its figures cover only those."
+                f"{name}: {run.status} after {totals['intervals']:,} of {planned:,} intervals; its figures "
+                "cover only those."
             )
         for key, meaning in (
             ("failed_intervals", "had no power-flow solution; their voltages, losses and cost are left out"),
@@ -88,7 +89,8 @@ def caveats(results: Results) -> list[str]:
             found.append(f"{name}: {number(totals['unserved_mwh'])} MWh of demand had no path to a slack.")
         if totals["ev_unmet_kwh"] > 1e-3:
             found.append(
-                f"{name}: EVs left {number(totals['ev_unmet_kwh'])} kWh short; the table 'sessions' says which."
+                f"{name}: EVs left {number(totals['ev_unmet_kwh'])} kWh short; the table 'sessions' says "
+                "which."
             )
     return found + [f"{name}: not started." for name in results.study["runs"] if name not in results]
 
@@ -101,11 +103,17 @@ def finding(results: Results) -> list[str]:
     clean = sound[sound.violating_intervals == 0].sort_values(["curtailed_mwh", "cost"])
     if len(clean):
         best, worst = clean.iloc[0], clean.iloc[-1]
-        text = f"{_listed([_called(name) for name in clean.index])} {'keep' if len(clean) > 1 else 'keeps'} all limits"
+        text = (
+            f"{_listed([_called(name) for name in clean.index])} {'keep' if len(clean) > 1 else 'keeps'} "
+            "all limits"
+        )
         if worst.curtailed_mwh < 1e-6:
             text += " without curtailing."
         elif worst.curtailed_mwh - best.curtailed_mwh > 1e-3 * worst.curtailed_mwh:
-            text += f". {_called(best.name)} curtails least: {_curtailed(best)}, against {_curtailed(worst)} under {_called(worst.name)}."
+            text += (
+                f". {_called(best.name)} curtails least: {_curtailed(best)}, against {_curtailed(worst)} "
+                f"under {_called(worst.name)}."
+            )
         else:
             text += f", curtailing {_curtailed(best)}."
         sentences.insert(0, text)

@@ -11,8 +11,8 @@ from simgrid.cli import main
 from tests.support import DATA, environment
 
 SUMMARY_KEYS = """controller intervals vm_min_pu vm_max_pu loading_max_percent overvoltage_intervals
-undervoltage_intervals overload_intervals available_mwh curtailed_mwh loss_mwh ev_requested_kwh ev_delivered_kwh
-cost failed_intervals solves fallbacks controller_seconds seconds"""
+undervoltage_intervals overload_intervals available_mwh curtailed_mwh loss_mwh ev_requested_kwh
+ev_delivered_kwh cost failed_intervals solves fallbacks controller_seconds seconds"""
 WEEK = ("rural-feeder", "--start", "2025-06-01", "--end", "2025-06-08")
 
 
@@ -46,7 +46,8 @@ def test_run_prints_the_comparison_and_stores_what_pandas_opens(cli, tmp_path):
 
 def test_json_is_alone_on_standard_output_and_equals_the_summary(cli, tmp_path):
     (tmp_path / "loud.py").write_text(
-        "import simgrid\nprint('hello')\nclass Loud(simgrid.Controller):\n    def control(self, o): print('hi')\n"
+        "import simgrid\nprint('hello')\nclass Loud(simgrid.Controller):\n    def control(self, o): "
+        "print('hi')\n"
     )
     status, out, _ = cli(
         "run", *WEEK, "-c", "loud.py:Loud", "-c", "dca", "--json", "--no-report", "--out", "out"
