@@ -49,6 +49,16 @@ def plant_metrics(results: Results, by: By = "year") -> pd.DataFrame:
     return by_controller(tables)
 
 
+def curtailed_mwh(results: Results, by: By) -> pd.Series:
+    """That column of `metrics` alone, at a fraction of the cost."""
+    tables = {}
+    for name, run in results.recorded().items():
+        periods, place = np.unique(period_of(run._months, by), return_inverse=True)
+        energy_mwh = np.bincount(place, run.intervals.curtailed_mw) * run.step_h
+        tables[name] = pd.Series(energy_mwh, pd.Index(period_names(periods, by), name="period"))
+    return by_controller(tables)
+
+
 def fairness(available_mwh: Floats, curtailed_mwh: Floats) -> Floats:
     """Jain's index of the plants' curtailed shares: 1 if all lose alike, 1/n if one of n bears it all."""
     share = np.nan_to_num(_ratio(curtailed_mwh, available_mwh))

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from matplotlib import dates
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from simgrid.results import plots
 from simgrid.results.stored import Results
@@ -38,7 +39,7 @@ def _stacked(
                 height_in / total_in,
             )
         )
-        ax.locator_params(axis="y", nbins=5)
+        ax.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
         ax.yaxis.set_label_coords(-0.62 / (_WIDTH_IN - left_in - right_in), 0.5)
         ax.xaxis.set_label_coords(0.5, -0.28 / height_in)
         draw(ax=ax)

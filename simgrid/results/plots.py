@@ -12,12 +12,12 @@ from matplotlib.collections import PolyCollection
 
 from simgrid._arrays import Floats
 from simgrid.results import style
-from simgrid.results.energy import metrics
+from simgrid.results.bus_boxes import bus_boxes
+from simgrid.results.energy import curtailed_mwh
 from simgrid.results.grid_map import grid_map
 from simgrid.results.periods import By
 from simgrid.results.stored import Results, Run
 from simgrid.results.sweeps import curves
-from simgrid.results.violations import bus_metrics
 
 __all__ = [
     "bus_boxes",
@@ -33,8 +33,6 @@ __all__ = [
 ]
 
 _POINTS = 800  # longer runs are drawn by the day or the week
-_MOST_BOXES = 120
-_MOST_LABELS = 20
 
 
 def _bins(run: Run) -> tuple[np.ndarray, Floats, str]:
@@ -92,7 +90,7 @@ def in_feed(results: Results, ax: Axes | None = None) -> Axes:
 
 def curtailment(results: Results, by: By = "month", ax: Axes | None = None) -> Axes:
     """Curtailed energy by period, for the controllers that curtail."""
-    ax, table = style.axes_for(ax), metrics(results, by).curtailed_mwh
+    ax, table = style.axes_for(ax), curtailed_mwh(results, by)
     periods = table.index.unique("period")
     names = [name for name in table.index.unique("controller") if table[name].any()]
     width, bars = 0.8 / max(len(names), 1), []
@@ -112,7 +110,7 @@ def curtailment(results: Results, by: By = "month", ax: Axes | None = None) -> A
         label.replace(periods[0][:4], "").strip() if one_year else label.replace(" ", "\n")
         for label in labels
     ]
-    ax.set_xticks(range(0, len(periods), every), labels[::every])
+    style.label_x(ax, range(0, len(periods), every), labels[::every])
     ax.set(xlim=(-0.6, len(periods) - 0.4), ylim=(0, 1.05 * table.max() or 1), ylabel="Curtailed (MWh)")
     if bars:
         style.legend(ax, bars, names)
@@ -166,45 +164,19 @@ def heat_map(
     return ax
 
 
-def bus_boxes(results: Results, controller: str | None = None, ax: Axes | None = None) -> Axes:
-    """Each bus's voltage: quartiles, median and full range. Large grids show their most extreme buses."""
-    ax, run = style.axes_for(ax), style.run_of(results, controller, "voltages")
-    buses = pd.Index(results.study["elements"]["buses"]["name"])
-    if len(buses) > _MOST_BOXES:
-        extremes = bus_metrics(results).groupby("bus")
-        off_nominal = np.fmax(extremes.vm_max_pu.max() - 1, 1 - extremes.vm_min_pu.min())
-        buses = buses[buses.isin(off_nominal.nlargest(_MOST_BOXES // 2).index)]
-    ordered = np.sort(run.table("voltages", list(buses)).to_numpy().T)  # NaN goes last
-    last = (np.count_nonzero(ordered == ordered, axis=1) - 1).clip(0)
-    ranks = np.rint(np.outer(last, [0, 0.25, 0.5, 0.75, 1])).astype(int)
-    low, lower, median, upper, high = np.take_along_axis(ordered, ranks, axis=1).T
-    x, colour, half = np.arange(len(buses)), style.colour_of(results, run.name), 0.35
-    ax.vlines(x, low, high, color=colour, linewidth=0.8)
-    corners = np.dstack([x[:, None] + [-half, -half, half, half], np.c_[lower, upper, upper, lower]])
-    boxes = ax.add_collection(PolyCollection(list(corners), color=colour, linewidth=0))
-    ax.hlines(median, x - half, x + half, color=style.LIMIT, linewidth=0.8)
-    style.draw_limit(ax, results, "vm_min_pu")
-    style.draw_limit(ax, results, "vm_max_pu")
-    labels = [style.plain(bus)[:12].rstrip("\\") for bus in buses]
-    every = -(-len(buses) // min(_MOST_LABELS, 90 // (max(map(len, labels)) + 1)))
-    ax.set_xticks(x[::every], labels[::every])
-    ax.set(xlim=(-1, len(buses)), xlabel="Bus", ylabel="Voltage (pu)")
-    style.legend(ax, [boxes], [run.name])
-    return ax
-
-
 def worst_week_start(results: Results) -> float:
     """The local Monday, in matplotlib's days, of the week with most violations and curtailment in any run."""
-    score: pd.Series = pd.Series(dtype=float)
+    epoch, weeks, scores = dates.date2num(np.datetime64("1970-01-05")), [], []
     for run in results.recorded().values():
-        rows, epoch = run.intervals, dates.date2num(np.datetime64("1970-01-05"))
-        trouble = 1.0 * (rows.overvoltage | rows.undervoltage | rows.overload | ~rows.converged) + (
-            rows.curtailed_mw > 0
+        rows = run.intervals
+        trouble = (rows.overvoltage | rows.undervoltage | rows.overload | ~rows.converged).to_numpy(float)
+        loss_mw = np.nan_to_num(rows.loss_mw.to_numpy())  # decides where nothing is violated
+        scores.append(
+            trouble + (rows.curtailed_mw.to_numpy() > 0) + 1e-6 * loss_mw / (abs(loss_mw).max() or 1)
         )
-        monday = (style.day_numbers(run) - epoch) // 7 * 7 + epoch
-        tie_break = 1e-6 * rows.loss_mw.fillna(0) / (rows.loss_mw.abs().max() or 1)
-        score = score.add((trouble + tie_break).groupby(monday).sum(), fill_value=0)
-    return float(score.idxmax())
+        weeks.append((style.day_numbers(run) - epoch) // 7)
+    week = np.concatenate(weeks).astype(int)
+    return epoch + 7.0 * (week.min() + np.bincount(week - week.min(), np.concatenate(scores)).argmax())
 
 
 def worst_week(results: Results, quantity: str = "in_feed_mw", ax: Axes | None = None) -> Axes:
@@ -250,7 +222,7 @@ def solve_times(results: Results, ax: Axes | None = None) -> Axes:
             names.append(name)
     if lines:
         decades = np.arange(np.floor(ax.get_xlim()[0]), np.ceil(ax.get_xlim()[1]) + 1)
-        ax.set_xticks(decades, [f"{10**decade:g}" for decade in decades])
+        style.label_x(ax, decades, [f"{10**decade:g}" for decade in decades])
         style.legend(ax, lines, names)
     ax.set(xlabel="Time in an interval with a solve (ms)", ylabel="Share done (%)", ylim=(0, 101))
     return ax
@@ -278,7 +250,7 @@ def sweep_curves(table: pd.DataFrame, metric: str = "curtailed_percent", ax: Axe
             )
         )
     if not numeric:
-        ax.set_xticks(range(len(values)), [style.plain(value) for value in values])
+        style.label_x(ax, range(len(values)), [style.plain(value) for value in values])
     ax.set(xlabel=style.plain(key), ylabel=metric)
     ax.legend(handles, [" " + style.plain(name) for name in found], frameon=False)
     return ax

@@ -24,6 +24,6 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     table = table.reset_index(drop=table.index.names == [None]).rename(columns=_as_text)
     for key in table:
         if not pd.api.types.is_numeric_dtype(table[key]):
-            table[key] = table[key].map(_as_text)
+            table[key] = table[key].map({cell: _as_text(cell) for cell in table[key].unique()})
     with replacing(path) as temporary:
         table.to_csv(temporary, index=False, encoding="utf-8")

@@ -1,10 +1,11 @@
 """Reading a stored study."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -14,6 +15,8 @@ from simgrid.errors import InputError, suggest
 from simgrid.results import layout
 from simgrid.results.periods import months_of
 from simgrid.results.totals import SUMMARY
+
+_KEPT_BYTES = 30_000_000
 
 
 class Run:
@@ -55,7 +58,9 @@ class Run:
             raise InputError(f"{self.folder}: this run has no table '{name}'.{hint}")
         for path in paths:
             try:
-                yield pq.ParquetFile(path).read(columns, use_threads=False, use_pandas_metadata=True)
+                yield pq.ParquetFile(path, pre_buffer=False).read(
+                    columns, use_threads=False, use_pandas_metadata=True
+                )
             except (OSError, pa.ArrowException) as error:
                 raise InputError(f"{path}: damaged ({error})") from None
 
@@ -66,6 +71,17 @@ class Run:
     def table(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """A whole table, or some of its columns; docs/results.md lists the tables."""
         return pa.concat_tables(self._read(name, columns)).to_pandas(use_threads=False)
+
+    def _arrays(self, name: str) -> Iterable[np.ndarray]:
+        """A trace piece by piece as [element, interval]. A small one is read once and kept."""
+        if (name, "arrays") not in self._memo:
+            pieces = (
+                np.stack([column.to_numpy() for column in table.drop(["time"])]) for table in self._read(name)
+            )
+            if sum(path.stat().st_size for path in self._paths(name)) > _KEPT_BYTES:
+                return pieces
+            self._memo[name, "arrays"] = list(pieces)
+        return self._memo[name, "arrays"]
 
     def _kept(self, name: str) -> pd.DataFrame:
         """A small table, read once."""
@@ -143,10 +159,11 @@ class Results(Mapping[str, Run]):
         """The scenario's "buses", "branches", "plants" or "batteries", named as in the traces."""
         if kind not in self.study["elements"]:
             raise InputError(f"no elements '{kind}'; there are {', '.join(self.study['elements'])}")
-        table = pd.DataFrame(self.study["elements"][kind]).set_index("name")
-        numeric = [key for key in table if key not in ("bus", "kind", "label")]
-        table[numeric] = table[numeric].apply(pd.to_numeric)  # JSON has null for NaN and for "no limit"
-        return table
+        columns = self.study["elements"][kind]  # JSON has null for NaN and for "no limit"
+        typed = {
+            key: np.array(values, float) if None in values else values for key, values in columns.items()
+        }
+        return pd.DataFrame(typed).set_index("name")
 
 
 def open_results(folder: str | Path) -> Results:

@@ -1,10 +1,11 @@
 """What all plots share: colours, labels that stay text, and the time axis."""
 
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from matplotlib import dates
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 
 from simgrid._arrays import Floats
@@ -101,15 +102,26 @@ def draw_limit(ax: Axes, results: Results, quantity: str) -> None:
 
 def day_numbers(run: Run) -> Floats:
     """Each interval's start in matplotlib's days, in local clock time."""
-    return dates.date2num(run.local_time.to_numpy())
+    return (run.local_time.to_numpy() - np.datetime64(dates.get_epoch())) / np.timedelta64(1, "D")
+
+
+def label_x(ax: Axes, places: Iterable[float], labels: Iterable[str]) -> None:
+    """Like `set_xticks`, but the ticks are made only if they are drawn."""
+    ax.xaxis.set_major_locator(ticker.FixedLocator(list(places)))
+    ax.xaxis.set_major_formatter(ticker.FixedFormatter(list(labels)))
 
 
 def time_axis(ax: Axes, first_day: float, last_day: float) -> None:
-    """Label the x axis with local dates. The ticks are fixed, since finding them anew is slow."""
+    """Label the x axis with local dates."""
+    label_x(ax, *_date_ticks(first_day, last_day))
+    ax.set_xlim(first_day, last_day)
+
+
+@lru_cache(8)
+def _date_ticks(first_day: float, last_day: float) -> tuple[list[float], list[str]]:
     locator = dates.AutoDateLocator(minticks=4, maxticks=13)
     ticks = locator.tick_values(*dates.num2date([first_day, last_day]))
     ticks = [tick for tick in ticks if first_day <= tick < last_day]
     formatter = dates.ConciseDateFormatter(locator, show_offset=False)
     formatter.formats[2], formatter.zero_formats[2] = "%a %d", "%d %b"
-    ax.set_xticks(ticks, formatter.format_ticks(ticks))
-    ax.set_xlim(first_day, last_day)
+    return ticks, formatter.format_ticks(ticks)

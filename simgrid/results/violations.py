@@ -25,8 +25,8 @@ def exceedance(run: Run, table: str, limit: Floats, tolerance: float) -> Exceeda
     if key not in run._memo:
         months, peaks, spells, offset = [], [], [], 0
         beyond, extreme = (np.greater, np.fmax) if tolerance > 0 else (np.less, np.fmin)
-        for part in run.parts(table):
-            values, month = part.to_numpy().T, run._months[offset : offset + len(part)]
+        for values in run._arrays(table):
+            month = run._months[offset : offset + values.shape[1]]
             starts = np.flatnonzero(np.diff(month, prepend=-(2**62)))
             for first, last in zip(starts, [*starts[1:], len(month)], strict=True):
                 months.append(month[first])
@@ -36,7 +36,7 @@ def exceedance(run: Run, table: str, limit: Floats, tolerance: float) -> Exceeda
                 row, edge = np.nonzero(np.diff(outside, axis=1, prepend=False, append=False))
                 edge += offset + first
                 spells.append([rows[row[::2]], edge[::2], edge[1::2], np.full(len(row) // 2, month[first])])
-            offset += len(part)
+            offset += len(month)
         run._memo[key] = Exceedance(np.array(months), np.array(peaks, float), np.hstack(spells))
     return run._memo[key]
 

@@ -48,8 +48,8 @@ def _means(run: Run, averages: bool) -> Iterator[tuple[Ints, np.ndarray]]:
     """Piece by piece: each value's first interval, and the [bus, value] voltages."""
     window = run.intervals.index.as_unit("s").asi8 // _WINDOW_S
     offset, held = 0, None  # a part can end within a window
-    for part in run.parts("voltages"):
-        values = part.to_numpy().T if held is None else np.hstack([held, part.to_numpy().T])
+    for part in run._arrays("voltages"):
+        values = part if held is None else np.hstack([held, part])
         starts, end = np.arange(values.shape[1]), values.shape[1]
         if averages:
             starts = np.flatnonzero(np.diff(window[offset : offset + end + 1], prepend=-1, append=-1))
