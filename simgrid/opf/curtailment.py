@@ -59,12 +59,10 @@ class CurtailmentOpf:
         self._program = replace(program, y_start=0 * program.y_start)
         self._solver = InteriorPoint(program.layout, program.border, _OPTIONS)
         # No control can help a held voltage that lies outside its band.
-        outside_pu = np.maximum(
-            grid.nodes.vm_min_pu - network.vm_min_pu, network.vm_max_pu - grid.nodes.vm_max_pu
-        )
-        self._hopeless = bool(
-            (outside_pu[network.fed.node & (network.vm_min_pu == network.vm_max_pu)] > 1e-5).any()
-        )
+        held = network.fed.node & (network.vm_min_pu == network.vm_max_pu)
+        held_pu, nodes = network.vm_min_pu[held], grid.nodes
+        outside_pu = np.maximum(nodes.vm_min_pu[held] - held_pu, held_pu - nodes.vm_max_pu[held])
+        self._hopeless = bool((outside_pu > 1e-5).any())
 
     def solve(self, injection_pu: Complexes, v_pu: Complexes) -> Correction:
         """`injection_pu` is per node at x = 0; `v_pu` is its power flow, or NaN if that failed."""

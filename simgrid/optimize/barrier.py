@@ -5,7 +5,7 @@ from scipy import optimize
 
 from simgrid.optimize.newton import NewtonSystem
 from simgrid.optimize.residuals import Errors, Problem, State, moved, step_lengths
-from simgrid.optimize.vectors import gap_after, largest
+from simgrid.optimize.vectors import gap_after, largest, total_product
 
 _PATIENCE = 15  # iterations without progress
 
@@ -20,7 +20,7 @@ class Barrier:
     def __init__(self, problem: Problem, rule: str) -> None:
         self._problem, self._rule = problem, rule
         self._sigma, self._best, self._least_mean, self._idle = 0.2, np.inf, np.inf, 0
-        self._mean = self._floor = self.mu = 0.0
+        self._mean = self._base = self._floor = self.mu = 0.0
         self.held = False
 
     def observe(self, state: State, errors: Errors, gap_wanted: float) -> None:
@@ -33,6 +33,9 @@ class Barrier:
             self._best, self._idle = error, 0
         if self._mean < 0.5 * self._least_mean and error < 1e2 * self._best:
             self._least_mean, self._idle = self._mean, 0
+        # The residuals have a share in the duality gap too, and a μ far below it jams the steps.
+        (_, y, _, z), (_, equality, side) = state.point, state.residuals
+        self._base = max(self._mean, (total_product(equality, y) + total_product(side, z)) / problem.pairs)
         if self.held:
             off_centre = largest(state.point.s * state.point.z - self.mu * problem.present)
             if max(errors.primal, errors.dual, off_centre) <= max(10 * self.mu, 1e-7):
@@ -42,12 +45,12 @@ class Barrier:
             self.hold()
 
     def hold(self) -> None:
-        self.held, self.mu = True, max(0.8 * self._mean, self._floor)
+        self.held, self.mu = True, max(0.8 * self._base, self._floor)
 
     def choose(self, system: NewtonSystem) -> float:
         """μ for this iteration."""
         if not self.held:
-            self.mu = max(getattr(self, f"_{self._rule}")(system) * self._mean, self._floor)
+            self.mu = max(getattr(self, f"_{self._rule}")(system) * self._base, self._floor)
         return self.mu
 
     def _standard(self, system: NewtonSystem) -> float:

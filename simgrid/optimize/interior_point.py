@@ -66,6 +66,23 @@ class _Run(NamedTuple):
     iterations: int  # with those of the runs before
 
 
+class _JamWatch:
+    """Ends a run whose multipliers grow while it gets no nearer to feasibility."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._is_soft = len(problem.soft) > 0
+        self._primal: list[float] = []
+
+    def __call__(self, state: State, errors: Errors) -> Status | None:
+        self._primal.append(errors.primal)
+        if self._is_soft:  # such multipliers may be right, and starting again is cheap
+            is_stuck = len(self._primal) > 6 and errors.primal > 0.5 * self._primal[-7]
+            threshold = 1e-4 * _JAMMED if is_stuck else np.inf
+        else:
+            threshold = _JAMMED
+        return Status.STALLED if errors.primal > 1e-5 and largest(state.point.y) > threshold else None
+
+
 class InteriorPoint:
     """Solves programmes of one layout and border, and keeps what it can between them."""
 
@@ -79,12 +96,12 @@ class InteriorPoint:
     def solve(self, program: Program, guess: Guess | None = None, restore: bool = True) -> Solution:
         """Run the method; if it stalls, restore feasibility or find that it can't be, and run again."""
         problem, options = Problem(program), self._options
-        jammed = _JAMMED * max(1.0, problem.penalty.max(initial=0.0))
-
-        def has_jammed(state: State, errors: Errors) -> Status | None:
-            return Status.STALLED if errors.primal > 1e-5 and largest(state.point.y) > jammed else None
-
-        run = _run(problem, self._kkt, options, guess or options.start, 0, has_jammed)
+        start = cold_start(problem, options.start) if guess is None else warm_start(problem, guess)
+        run = _run(problem, self._kkt, options, start, 0, _JamWatch(problem))
+        if run.status is Status.STALLED and len(problem.soft):
+            # Penalties are being paid, so the multipliers are of their size, and μ has to start there.
+            start = cold_start(problem, "A", 0.1 * problem.penalty.max())
+            run = _run(problem, self._kkt, options, start, run.iterations)
         if run.status is Status.STALLED and restore:
             run = self._recover(problem, run.iterations)
         x, y, _, z = run.state.point
@@ -106,14 +123,14 @@ class InteriorPoint:
         def is_feasible(state: State, errors: Errors) -> Status | None:
             return Status.OPTIMAL if restoration.worst_violation(lenient, state) <= _FEASIBLE else None
 
-        status, state, spent = _run(lenient, kkt, options, "A", spent, is_feasible)
+        status, state, spent = _run(lenient, kkt, options, cold_start(lenient, "A"), spent, is_feasible)
         x, y, z = (
             state.point.x[: len(program.lower)],
             program.y_start / problem.scale,
             np.zeros(len(problem.bound)),
         )
         if restoration.worst_violation(lenient, state) <= _FEASIBLE:
-            return _run(problem, self._kkt, options, Guess(x, y, z, 1.0), spent)
+            return _run(problem, self._kkt, options, warm_start(problem, Guess(x, y, z, 1.0)), spent)
         state = problem.evaluate(
             Point(x, 0 * y, np.ones(len(problem.present)), np.zeros(len(problem.present)))
         )
@@ -129,15 +146,14 @@ def _run(
     problem: Problem,
     kkt: KktSolver,
     options: Options,
-    start: Guess | str,
+    start: Point,
     spent: int,
     early_end: Callable[[State, Errors], Status | None] = lambda state, errors: None,
 ) -> _Run:
-    """Iterate from a guess or one of the starting heuristics: linearise, factor, step."""
+    """The iteration itself: test, linearise, factor, step."""
     stepper = NonInteriorStepper(problem) if options.method == "nip" else InteriorStepper(problem, options)
-    state = problem.evaluate(
-        cold_start(problem, start) if isinstance(start, str) else warm_start(problem, start)
-    )
+    state = problem.evaluate(start)
+    del start
     tolerance, shift, least_shift, best, best_at = options.tolerance, 0.0, 0.0, np.inf, spent
     for iteration in range(spent, options.max_iterations + 1):
         errors = stepper.errors(state)
@@ -147,7 +163,8 @@ def _run(
             state.objective / problem.scale,
             *errors,
         )
-        gap_wanted = tolerance * max(abs(state.objective), 1e-4 * problem.pairs)
+        size = abs(state.objective - state.penalties) + 1e-3 * state.penalties
+        gap_wanted = tolerance * max(size, 1e-4 * problem.pairs)
         if errors.primal <= 0.1 * tolerance and errors.dual <= 10 * tolerance and errors.gap <= gap_wanted:
             return _Run(Status.OPTIMAL, state, iteration)
         if state.objective < -1e10 and largest(state.point.x) > 1e9:

@@ -26,6 +26,7 @@ class State(NamedTuple):
     point: Point
     evaluation: Evaluation
     objective: float  # scaled, penalties included
+    penalties: float
     gradient: Floats
     curvature: Floats  # the diagonal of ∇²f
     residuals: Residuals
@@ -77,7 +78,7 @@ class Problem:
         at = self.program.functions.evaluate(x)
         gradient, curvature = np.empty(len(x)), np.empty(len(x))
         objective = _polynomial(self.cost, x, gradient, curvature)
-        objective += total_product(self.penalty, s[len(self.bound) :])
+        penalties = total_product(self.penalty, s[len(self.bound) :])
         equality = -self.rhs
         equality[: len(at.g)] += at.g
         add_sparse_product(*self.border, x, equality)
@@ -86,7 +87,9 @@ class Problem:
         _side_residual(at.h, x, self.bound, self.soft, s, side)
         dual = gradient.copy()
         self.add_transposed(at, y, z, dual)
-        return State(point, at, objective, gradient, curvature, Residuals(dual, equality, side))
+        return State(
+            point, at, objective + penalties, penalties, gradient, curvature, Residuals(dual, equality, side)
+        )
 
     def add_transposed(self, at: Evaluation, y: Floats, z: Floats, out: Floats) -> None:
         """out += Jᵀy + ∇qᵀz, then zero at the fixed variables."""

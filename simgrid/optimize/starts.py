@@ -11,7 +11,6 @@ from simgrid.optimize.residuals import Problem
 from simgrid.optimize.vectors import total, total_product
 
 _GAMMA = 0.15  # the least share of its range that a slack starts with
-_COLD_MU = 1.0
 
 
 class Guess(NamedTuple):
@@ -23,7 +22,7 @@ class Guess(NamedTuple):
     mu: float | None = None  # how far to back off from the limits; None goes by how well the guess fits
 
 
-def cold_start(problem: Problem, heuristic: str) -> Point:
+def cold_start(problem: Problem, heuristic: str, mu: float = 1.0) -> Point:
     """A and B start inside the limits; C where x is, and D on the limits that it violates."""
     program, x = problem.program, problem.x_start
     width = program.upper - program.lower
@@ -39,14 +38,14 @@ def cold_start(problem: Problem, heuristic: str) -> Point:
     margin = _GAMMA * span if heuristic in "AB" else np.zeros_like(span)
     s = room if heuristic == "C" else np.maximum(room, margin)
     if heuristic == "A":
-        z = _COLD_MU / s
+        z = mu / s
     elif heuristic == "B":
         z = np.where(s <= 1.001 * margin, 1 - _GAMMA, np.where(s >= 0.999 * (span - margin), _GAMMA, 0.5))
     elif heuristic == "C":
         z = np.ones_like(s)
     else:
         z = np.where(s == 0, 0.35, 0.175)
-    return _completed(problem, x, program.y_start, s, z, room, _COLD_MU)
+    return _completed(problem, x, program.y_start, s, z, room, mu)
 
 
 def warm_start(problem: Problem, guess: Guess) -> Point:
@@ -64,8 +63,9 @@ def warm_start(problem: Problem, guess: Guess) -> Point:
     state = problem.evaluate(Point(x, y * problem.rows, np.zeros(len(problem.present)), z * present))
     dual, equality, overrun = state.residuals
     room = 1 - present - overrun
-    misfit = total_product(dual, problem.dual_weight(state)) + total(equality) + total(overrun.clip(0))
-    mu = guess.mu or min(max(3e3 * (misfit / problem.pairs) ** 2, 1e-6), 0.1)
+    size = max(total(y) / len(y), 1.0)  # large where the guess pays penalties
+    misfit = total_product(dual, problem.dual_weight(state)) / size + total(equality) + total(overrun.clip(0))
+    mu = guess.mu or size * min(max(3e3 * (misfit / problem.pairs) ** 2, 1e-6), 0.1)
     s = np.empty(len(z))
     _back_off(room, mu, s, z)
     return _completed(problem, x, y, s, z, room, mu)

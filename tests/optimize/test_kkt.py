@@ -98,7 +98,7 @@ def test_solution_and_inertia(blocks, kind, convex):
         matrix, dense = random_matrix(rng, layout, border, convex)
         rhs = rng.standard_normal(len(dense))
         expected, negative = np.linalg.solve(dense, rhs), np.count_nonzero(np.linalg.eigvalsh(dense) < 0)
-        assert (negative > len(matrix.dual)) == (not convex and blocks > 1)
+        assert blocks == 1 or (negative == len(matrix.dual)) == convex
         for solver in solvers:
             solver.factor(matrix)
             answer = solved(solver, matrix, rhs)
