@@ -20,6 +20,12 @@ _LENIENCY = {"vm": 100.0, "loading": 10.0, "angle": 10.0, "tap": np.inf, "shunt"
 DEVICE_LENIENCY = 30.0
 
 
+def filled(*parts: ArrayLike) -> list[np.ndarray]:
+    """`np.broadcast_arrays`, several times faster on small arrays because it copies."""
+    shape = np.broadcast(*parts).shape
+    return [part if getattr(part, "shape", None) == shape else np.full(shape, part) for part in parts]  # type: ignore[misc]
+
+
 def require_room(grid: Grid, blocks: int, variables_per_block: float, options: Options) -> None:
     """Raise InputError with the estimated size if so many blocks of this grid wouldn't fit in memory."""
     one_block = AcNetwork(grid).layout
@@ -58,7 +64,7 @@ class Formulation:
 
     def add(self, lower: ArrayLike, upper: ArrayLike, start: ArrayLike | None = None) -> Ints:
         """New variables in the shape of their bounds. They start halfway unless told otherwise."""
-        low, high = np.broadcast_arrays(np.divide(lower, self.unit_mw), np.divide(upper, self.unit_mw))
+        low, high = filled(np.divide(lower, self.unit_mw), np.divide(upper, self.unit_mw))
         if start is None:
             first = np.clip(0.0, low, high)
             bounded = high - low < np.inf
@@ -78,7 +84,7 @@ class Formulation:
 
     def enter(self, rows: Ints, variables: Ints, factor: ArrayLike) -> None:
         """Add factor·variable to the left side of rows."""
-        row, column, value = (part.ravel() for part in np.broadcast_arrays(rows, variables, factor))
+        row, column, value = (part.ravel() for part in filled(rows, variables, factor))
         self._entries.append((row, column, value))
 
     def inject(
@@ -86,7 +92,7 @@ class Formulation:
     ) -> None:
         """Feed these multiples of the variables into nodes."""
         for entry, factor in enumerate((active, reactive)):
-            if np.any(factor):
+            if np.count_nonzero(factor):
                 self.enter(self.layout.index(block, 2 * node + entry), variables, np.negative(factor))
 
     def charge(self, variables: Ints, cost: ArrayLike, power: int = 1) -> None:

@@ -22,6 +22,7 @@ from simgrid.grid.topology import Supply, supply
 from simgrid.opf import flows
 from simgrid.opf.no_load import no_load_voltages, typical_power_mw
 from simgrid.optimize.elimination import ANYWHERE, LAST
+from simgrid.optimize.lanes import aligned_empty
 from simgrid.optimize.program import Evaluation, Layout, Pattern
 
 _NONE = np.zeros(0, np.int64)
@@ -257,12 +258,12 @@ class AcNetwork:
     def evaluate(self, x: Floats) -> Evaluation:
         layout, pattern = self.layout, self.layout.pattern
         limits, tiles = (len(part) * layout.padded_blocks for part in (pattern.limit_tiles, pattern.tile_row))
-        out = Evaluation(*map(np.empty, (layout.size, limits, 4 * tiles, 4 * limits, layout.size)))
+        out = Evaluation(*map(aligned_empty, (layout.size, limits, 4 * tiles, 4 * limits, layout.size)))
         flows.evaluate(self._equations, pattern, layout.lanes, layout.chunks, x, out)
         return out
 
     def hessian(self, x: Floats, at: Evaluation, y: Floats, z: Floats) -> Floats:
-        layout, out = self.layout, np.empty(len(at.jacobian))
+        layout, out = self.layout, aligned_empty(len(at.jacobian))
         flows.hessian(self._equations, layout.pattern, layout.lanes, layout.chunks, x, at.kept, (y, z), out)
         return out
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Floats, Ints
-from simgrid.opf.formulation import Formulation
+from simgrid.opf.formulation import Formulation, filled
 from simgrid.optimize.interior_point import Solution
 from simgrid.optimize.program import Program
 from simgrid.optimize.starts import Guess
@@ -44,7 +44,7 @@ def _tagged(formulation: Formulation, source: Ints) -> tuple[Ints, Ints, Ints, n
     for kind, index, device, period in formulation.tags:
         key = (_KINDS.index(kind) * _DEVICES + device) * _PERIODS + renamed[period]
         timed = period if kind in _KINDS[:7] else -1
-        parts.append([part.ravel() for part in np.broadcast_arrays(index, key, timed, kind.endswith("row"))])
+        parts.append([part.ravel() for part in filled(index, key, timed, kind.endswith("row"))])
     index, key, period, is_row = map(np.concatenate, zip(*parts, strict=True))
     return index, key, period, is_row
 

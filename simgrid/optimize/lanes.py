@@ -32,9 +32,17 @@ EIGHT_LANES: Lanes = (0,) * 8
 
 def aligned_zeros(size: int) -> Floats:
     """Zeros that start on a cache line, so that no pack straddles two."""
-    spare = np.zeros(size + 8)
+    return _aligned(np.zeros(size + 8))
+
+
+def aligned_empty(size: int) -> Floats:
+    """The same without zeros, where the array is long enough for it to pay."""
+    return np.empty(size) if size < 4096 else _aligned(np.empty(size + 8))
+
+
+def _aligned(spare: Floats) -> Floats:
     first = -spare.ctypes.data % 64 // 8
-    return spare[first : first + size]
+    return spare[first : first + len(spare) - 8]
 
 
 class _PackType(types.Type):

@@ -15,6 +15,7 @@ import numpy as np
 from simgrid._arrays import Floats, Ints
 from simgrid._jit import kernel
 from simgrid.optimize.kkt import RIGID, KktMatrix, KktSolver
+from simgrid.optimize.lanes import aligned_empty, raw
 from simgrid.optimize.products import (
     add_side_curvature,
     add_side_transpose,
@@ -47,14 +48,15 @@ class NewtonSystem:
         self._pairs = _Pairs(np.empty(len(a)), b, np.empty(len(problem.bound)), problem.soft)
         _weigh(a, *self._pairs)
         self._hessian = problem.program.functions.hessian(point.x, at, point.y, point.z)
-        self._condensed = self._hessian.copy()
+        self._condensed = aligned_empty(len(self._hessian))
+        self._condensed[:] = self._hessian
         add_side_curvature(*problem.blocks, at.gradients, self._pairs.sigma, _STIFFEST, self._condensed)
         self.shift = 0.0
 
     def factor(self, least_shift: float, last_shift: float, by_inertia: bool) -> bool:
         """Find a δ for which the step goes downhill: Wächter and Biegler's algorithm IC."""
         problem, state = self.problem, self.state
-        dual = np.where(problem.rows, -_DUAL_FLOOR, -RIGID)
+        dual = (problem.rows - 1.0) * RIGID - _DUAL_FLOOR
         self.shift = least_shift
         while self.shift <= _MAX_SHIFT:
             primal = np.empty(len(problem.free))
@@ -152,7 +154,7 @@ class NewtonSystem:
         dual = wanted.dual + (self.state.curvature + self.shift) * step.x
         add_tile_product(*problem.blocks, self._hessian, False, step.x, dual)
         problem.add_transposed(at, step.y, step.z, dual)
-        return Residuals(dual, self._linear_equality(step.x, wanted.equality), np.zeros(len(wanted.side)))
+        return Residuals(dual, self._linear_equality(step.x, wanted.equality), problem.no_side_residual)
 
 
 @kernel
@@ -164,13 +166,14 @@ def _aim(mu: float, s: Floats, z: Floats, weight: float, ds: Floats, dz: Floats,
 @kernel
 def _weigh(a: Floats, inverse_a: Floats, b: Floats, sigma: Floats, soft: Ints) -> None:
     """1/Σ = b/a, plus the same of the excess where a side is soft."""
-    for k in range(len(a)):
-        inverse_a[k] = 1 / a[k] if a[k] > 0 else 0.0
     for k in range(len(sigma)):
-        sigma[k] = a[k] / b[k]
+        inverse_a[k], sigma[k] = 1 / a[k] if a[k] > 0 else 0.0, a[k] / b[k]
+    count, of_side = len(sigma), raw(sigma)
+    a, b, inverse_a = a[count:], b[count:], inverse_a[count:]
     for k in range(len(soft)):
-        side, excess = soft[k], len(sigma) + k
-        sigma[side] = 1 / (b[side] * inverse_a[side] + b[excess] * inverse_a[excess])
+        inverse_a[k] = 1 / a[k]
+    for k in range(len(soft)):
+        of_side[soft[k]] /= 1 + of_side[soft[k]] * b[k] * inverse_a[k]
 
 
 @kernel
@@ -188,8 +191,9 @@ def _pull(
     """out = −Σ·(side + aim/a − the excess's aim/a): minus the Δz of Δx = 0."""
     for k in range(len(sigma)):
         out[k] = -sigma[k] * (side[k] + aim[k] * inverse_a[k])
+    aim, inverse_a, weight, pull = aim[len(sigma) :], inverse_a[len(sigma) :], raw(sigma), raw(out)
     for k in range(len(soft)):
-        out[soft[k]] += sigma[soft[k]] * aim[len(sigma) + k] * inverse_a[len(sigma) + k]
+        pull[soft[k]] += weight[soft[k]] * aim[k] * inverse_a[k]
 
 
 @kernel
@@ -198,8 +202,10 @@ def _recover(
 ) -> None:
     """From ∇q·Δx in ds and the pull in dz: Δz = Σ·∇q·Δx − pull, and Δs = (aim − b·Δz)/a."""
     for k in range(len(sigma)):
-        dz[k] = sigma[k] * ds[k] - dz[k]
+        change = sigma[k] * ds[k] - dz[k]
+        ds[k], dz[k] = (aim[k] - b[k] * change) * inverse_a[k], change
+    count, of_side = len(sigma), raw(dz)
+    aim, b, inverse_a, ds, dz = aim[count:], b[count:], inverse_a[count:], ds[count:], dz[count:]
     for k in range(len(soft)):
-        dz[len(sigma) + k] = -dz[soft[k]]
-    for k in range(len(ds)):
-        ds[k] = (aim[k] - b[k] * dz[k]) * inverse_a[k]
+        change = -of_side[soft[k]]
+        ds[k], dz[k] = (aim[k] - b[k] * change) * inverse_a[k], change

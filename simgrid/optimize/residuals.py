@@ -9,6 +9,7 @@ import numpy as np
 
 from simgrid._arrays import Floats, Ints
 from simgrid._jit import kernel
+from simgrid.optimize.lanes import raw
 from simgrid.optimize.products import Columns, add_side_transpose, add_sparse_product, add_tile_product
 from simgrid.optimize.program import Evaluation, Point, Program
 from simgrid.optimize.vectors import largest, largest_product, longest_step, move, total, total_product
@@ -71,6 +72,7 @@ class Problem:
             scale = np.count_nonzero(gradient) / total(gradient) if gradient.any() else 1.0
         self.scale = scale
         self.cost, self.penalty = scale * program.cost, scale * program.penalty[self.soft]
+        self.no_side_residual = np.zeros(len(self.bound))
         self._dual_weight: Floats | None = None
 
     def evaluate(self, point: Point) -> State:
@@ -154,5 +156,6 @@ def _side_residual(h: Floats, x: Floats, bound: Floats, soft: Ints, s: Floats, o
         limit, slack, residual = bound[first:], s[first:], out[first:]
         for k in range(len(values)):
             residual[k] = (sign * values[k] - limit[k]) + slack[k] if limit[k] < np.inf else 0.0
+    of_side, excess = raw(out), s[len(bound) :]
     for k in range(len(soft)):
-        out[soft[k]] -= s[len(bound) + k]
+        of_side[soft[k]] -= excess[k]
