@@ -93,7 +93,7 @@ def read_grid_tables(folder: Path, options: TableOptions | None = None) -> Grid:
     if problems := [problem for table in tables.values() for problem in table.problems]:
         raise InputError(*dict.fromkeys(problems))
     grid = Grid(
-        name=folder.resolve().name,
+        name=f"{place.parent.name}/grid" if (place := folder.resolve()).name == "grid" else place.name,
         base_mva=_BASE_MVA,
         nodes=reader.nodes,
         buses=reader.buses,

@@ -95,7 +95,7 @@ def pandapower_days(add_controllers, read, first, count):
             for (table, column), values in series.items():
                 if values.shape[1]:
                     net[table][column] = values.iloc[interval]
-            pp.runpp(net, run_control=True, max_iter=200, numba=False, lightsim2grid=False)
+            pp.runpp(net, run_control=True, max_iter=200)
             yield read(net)
 
 
@@ -113,12 +113,12 @@ def test_tap_agrees_with_pandapower_over_a_week():
 
     def add(net):
         for trafo in net.trafo.index:
-            DiscreteTapControl(net, trafo, 1.015 - 0.009, 1.015 + 0.009)
+            DiscreteTapControl(net, trafo, 1.011, 1.028)
 
     theirs = np.array(
         list(pandapower_days(add, lambda net: [*net.trafo.tap_pos, *net.res_bus.vm_pu], 0, 672))
     )
-    run = simbench_days(7, "tap", {"vm_set_pu": 1.015, "dead_band_pu": 0.009})
+    run = simbench_days(7, "tap", {"vm_set_pu": 1.0195, "dead_band_pu": 0.0085})
     assert run.intervals.tap_operations.sum() > 2
     assert (run.table("taps").to_numpy() == theirs[:, :2]).all()
     assert run.table("voltages").to_numpy() == pytest.approx(theirs[:, 2:], abs=1e-6)
@@ -132,9 +132,15 @@ def test_volt_var_agrees_with_pandapower_over_a_week():
         curve = QModelQVCurve(
             {"vm_points_pu": (0, 0.92, 0.98, 1.02, 1.08, 2), "q_points_pu": (0.44, 0.44, 0, 0, -0.44, -0.44)}
         )
-        net.sgen["sn_mva"] = net.sgen.sn_mva.astype(float)
         DERController(
-            net, net.sgen.index, q_model=curve, damping_coef=1.5, max_q_error=1e-6, max_p_error=1e-6
+            net,
+            net.sgen.index,
+            q_model=curve,
+            saturate_sn_mva=net.sgen.sn_mva,
+            q_prio=False,
+            damping_coef=1.15,
+            max_q_error=1e-5,
+            max_p_error=1e-6,
         )
 
     theirs = np.array(list(pandapower_days(add, lambda net: net.res_bus.vm_pu.tolist(), 0, 672)))

@@ -1,0 +1,58 @@
+"""A study stored in format 1 opens whole, and formats that this version can't read are refused."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+
+from simgrid import InputError, open_results, simulate
+from simgrid.results import metrics, write_report
+from tests.support import DATA
+
+FORMAT_1 = DATA / "format1"
+TABLES = """battery_power battery_reactive battery_soc curtailment daily_available daily_curtailed ev_power ev_soc
+intervals loadings reactive sessions taps voltages"""
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(FORMAT_1 / "stored", tmp_path / "stored")
+
+
+def test_format_1_results_open_whole(stored):
+    results = open_results(stored)
+    assert results["smart"].tables == TABLES.split()
+    pd.testing.assert_frame_equal(
+        results.summary, pd.read_csv(stored / "summary.csv", index_col=0), check_dtype=False
+    )
+    assert results["none"].table("voltages")["end"].max() == pytest.approx(1.0932, abs=1e-4)
+    assert results.elements("batteries").capacity_mwh.tolist() == [0.03]
+    assert metrics(results).curtailed_mwh.tolist() == pytest.approx([0, 0.050465], abs=1e-6)
+    assert "“smart” keeps all limits" in write_report(results).read_text(encoding="utf-8")
+
+
+def test_the_format_1_scenario_still_gives_its_results():
+    for name, run in simulate(FORMAT_1 / "scenario.toml").items():
+        before = open_results(FORMAT_1 / "stored")[name]
+        for table in before.tables:
+            old = before.table(table).drop(columns=["controller_seconds", "iterations"], errors="ignore")
+            pd.testing.assert_frame_equal(run.table(table)[old.columns], old, rtol=1e-5, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["study.json", "smart/manifest.json"])
+def test_a_newer_format_is_refused(stored, name):
+    (stored / name).write_text(json.dumps(json.loads((stored / name).read_text()) | {"format": 2}))
+    with pytest.raises(InputError, match=r"format 2, and this simgrid reads up to 1\. Upgrade"):
+        open_results(stored)
+
+
+def test_damaged_and_missing_files_are_named(stored):
+    (stored / "none" / "voltages" / "part-00000.parquet").write_bytes(b"PAR1")
+    with pytest.raises(InputError, match=r"part-00000\.parquet: damaged"):
+        open_results(stored)["none"].table("voltages")
+    with pytest.raises(InputError, match="no table 'voltage'. Did you mean 'voltages'"):
+        open_results(stored)["none"].table("voltage")
+    (stored / "study.json").write_text("{")
+    with pytest.raises(InputError, match=r"study\.json: can't be read"):
+        open_results(stored)
