@@ -115,7 +115,7 @@ def _against_ipopt(grids: dict[Baseline, Grid]) -> Section:
 
 
 def _torres() -> Section:
-    rows, methods = [], CHOICES["method"]
+    rows, methods = [], CHOICES["method"][1:]
     for name in IEEE:
         grid = load_grid(f"matpower:{name}")
         losses_mw = ipopt_opf.least_losses(grid).compiled()().objective

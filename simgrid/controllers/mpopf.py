@@ -16,6 +16,7 @@ from simgrid.controllers.outlook import (
     horizon_of,
     ordered_fields,
     orders_of,
+    variables_per_period,
 )
 from simgrid.engine import Controller, Observation, Setpoints, Setup
 from simgrid.errors import InputError
@@ -49,10 +50,7 @@ class Mpopf(Controller):
         self._setup, self._fields, grid = setup, ordered_fields(setup), setup.grid
         self._period = self._intervals(self.replan_h)
         self._offsets = self._period_offsets()
-        devices = (
-            2 * len(grid.generators) + len(grid.renewables) + 3 * len(setup.batteries) + len(setup.ev_names)
-        )
-        require_room(grid, min(len(self._offsets) - 1, setup.time.intervals), devices, _OPTIONS)
+        require_room(grid, len(self._offsets) - 1, variables_per_period(setup), _OPTIONS)
         self._solver: MultiPeriodOpf | None = None
         self._taps = grid.taps.position
         self._corrector = Dca(trim=True)
@@ -64,15 +62,9 @@ class Mpopf(Controller):
         self._expected_s = np.full((2, len(setup.ev_names)), np.nan)  # arrivals and departures
         self._generated_mw = np.full(len(grid.generators), np.nan)
         self._stored = _Stored()
-        own = (
-            "_edges",
-            "_due",
-            "_expected_s",
-            "_generated_mw",
-            *(f"_stored.{name}" for name in vars(self._stored)),
-        )
-        warm_start: tuple[str, ...] = self._corrector.remembers or ()
-        self.remembers = (*own, *(f"_corrector.{name}" for name in warm_start))
+        parts = {"_stored": tuple(vars(self._stored)), "_corrector": self._corrector.remembers or ()}
+        self.remembers = ("_edges", "_due", "_expected_s", "_generated_mw")
+        self.remembers += tuple(f"{part}.{name}" for part, names in parts.items() for name in names)
 
     def _intervals(self, hours: float) -> int:
         return max(1, round(hours / self._setup.time.step_h))
@@ -121,13 +113,9 @@ class Mpopf(Controller):
             self._taps = observation.tap_position.copy()
             moved = (self._taps != setup.grid.taps.position).any()
             self._solver = MultiPeriodOpf(setup.grid.with_taps(self._taps) if moved else setup.grid, _OPTIONS)
-        starts = (
-            [None]
-            if not self.warm_start or now >= self._edges[-1] + self._period or not self._edges[-1]
-            else [self._shifted(edges), None]
-        )
+        has_recent = self.warm_start and len(self._edges) > 1 and now <= self._edges[-1]
         self._due, statistics.solves = (now // self._period + 1) * self._period, 1
-        for earlier in starts:
+        for earlier in (self._shifted(edges), None) if has_recent else (None,):
             schedule = self._solver.solve(horizon, softness, earlier, self._due - now)
             statistics.iterations += schedule.solution.iterations
             if schedule.solution.status is Status.OPTIMAL:
@@ -154,11 +142,8 @@ class Mpopf(Controller):
         if not len(ev):
             return NO_STAYS
         since_s = np.maximum(evs.arrival_s[ev], observation.interval * setup.time.step_s)
-        departure_s, energy_mwh, target_mwh = (
-            self._departures_s(observation)[ev],
-            evs.energy_mwh[ev],
-            evs.target_mwh[ev],
-        )
+        departure_s = self._departures_s(observation)[ev]
+        energy_mwh, target_mwh = evs.energy_mwh[ev], evs.target_mwh[ev]
         beyond = ((departure_s - end_s) / (departure_s - since_s)).clip(0)
         stores = Stores.of(
             len(ev),
@@ -181,10 +166,8 @@ class Mpopf(Controller):
         prices = [part for part in (horizon.import_per_mwh, horizon.export_per_mwh) if part is not None]
         prices.append(-horizon.curtailment_per_mwh)
         dearest = max(abs(typical), np.abs(prices).max()) or 1.0
-        is_battery, round_trip = (
-            stores.device < len(self._setup.batteries),
-            stores.charge_efficiency * stores.discharge_efficiency,
-        )
+        is_battery = stores.device < len(self._setup.batteries)
+        round_trip = stores.charge_efficiency * stores.discharge_efficiency
         # Between what a stored MWh would earn and what it would cost, so the end neither fills nor empties.
         value = max(typical, 0.0) * np.sqrt(round_trip) / stores.charge_efficiency
         stores = stores.changed(
@@ -199,17 +182,14 @@ class Mpopf(Controller):
 
     def _curtails_by_plan(self, horizon: Horizon, curtailed_mw: Floats) -> Bools:
         """[period, plant]. Curtailment that only serves a limit is left to `dca`, which sees the truth."""
-        is_kept = np.ones(len(horizon.hours), bool)
-        if (
-            horizon.export_per_mwh is not None
-            and horizon.import_per_mwh is not None
-            and "generator_p_mw" not in self._fields
-        ):
-            lowest = np.minimum(horizon.export_per_mwh, horizon.import_per_mwh)
-            is_kept = (lowest + horizon.curtailment_per_mwh < 0) | np.isfinite(
-                self._setup.grid.generators.p_min_mw
-            ).any()
-        return is_kept[:, None] & (curtailed_mw > 1e-4 * horizon.available_mw)
+        curtails, units = curtailed_mw > 1e-4 * horizon.available_mw, self._setup.grid.generators
+        can_always_export = (
+            np.isinf(units.p_min_mw[units.is_slack]).all() and "generator_p_mw" not in self._fields
+        )
+        if horizon.export_per_mwh is None or horizon.import_per_mwh is None or not can_always_export:
+            return curtails
+        pays = np.minimum(horizon.export_per_mwh, horizon.import_per_mwh) + horizon.curtailment_per_mwh < 0
+        return curtails & pays[:, None]
 
     def _shifted(self, edges: Ints) -> tuple[Memo, Ints]:
         """Each period starts from the old one at its time, or from the last."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Bools, Floats, Ints
-from simgrid.engine import Forecast, Setpoints, Setup
+from simgrid.engine import Forecast, Setup
 from simgrid.opf.horizon import Horizon
 from simgrid.opf.multi_period import Schedule
 from simgrid.opf.stores import Slots, Stores
@@ -177,5 +177,7 @@ def ordered_fields(setup: Setup) -> tuple[str, ...]:
     return tuple(name for name, is_decided in decided.items() if is_decided)
 
 
-def setpoints_of(orders: Orders, period: int, fields: tuple[str, ...]) -> Setpoints:
-    return Setpoints(**{name: getattr(orders, name)[period] for name in fields})
+def variables_per_period(setup: Setup) -> int:
+    """Roughly, for the estimate of memory."""
+    grid = setup.grid
+    return 2 * len(grid.generators) + len(grid.renewables) + 3 * len(setup.batteries) + len(setup.ev_names)

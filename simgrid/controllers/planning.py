@@ -16,7 +16,7 @@ from simgrid.controllers.outlook import (
     horizon_of,
     ordered_fields,
     orders_of,
-    setpoints_of,
+    variables_per_period,
 )
 from simgrid.engine import Controller, Forecast, Observation, Setpoints, Setup
 from simgrid.engine.chain import setup_of
@@ -88,7 +88,7 @@ class Replay(Controller):
         self._fields = ordered_fields(setup)
 
     def control(self, observation: Observation) -> Setpoints | None:
-        return setpoints_of(self._orders, observation.interval, self._fields)
+        return Setpoints(**{name: getattr(self._orders, name)[observation.interval] for name in self._fields})
 
 
 def plan(
@@ -111,10 +111,7 @@ def plan(
     check_choice("coordinates", coordinates, COORDINATES)
     settings = Options.of(kkt=kkt, low_memory=low_memory, **options)
     setup, grid, intervals = setup_of(scenario), scenario.grid, scenario.time.intervals
-    devices = (
-        2 * len(grid.generators) + len(grid.renewables) + 3 * len(scenario.batteries) + len(setup.ev_names)
-    )
-    require_room(grid, intervals, devices, settings)
+    require_room(grid, intervals, variables_per_period(setup), settings)
     horizon = whole_horizon(scenario, keep_energy)
     notes = [*_objective_notes(setup, horizon)]
     schedule = MultiPeriodOpf(setup.grid, settings, coordinates).solve(horizon)

@@ -1,4 +1,4 @@
-"""Batteries and EV sessions over a horizon (BATTPOWER, section II).
+"""Batteries and EV sessions over a horizon (BATTPOWER).
 
     E(t) = kept^Δt · E(t − 1) + Δt·(η_charge·charge − discharge / η_discharge)
 

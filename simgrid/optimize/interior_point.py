@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from enum import StrEnum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +29,7 @@ _FEASIBLE = 1e-6
 _JAMMED = 1e6  # multipliers of this size, far from feasibility, mean that the steps have jammed
 _PATIENCE = 60  # iterations in which the error must halve
 _SETTLING_SHIFT = 1e-5
-_FRONT_PER_BLOCK = 500
+_LARGE_FRONT, _FRONT_PER_BLOCK = 250, 500
 
 _log = logging.getLogger(__name__)
 
@@ -87,8 +87,10 @@ class InteriorPoint:
     """Solves programmes of one layout and border, and keeps what it can between them."""
 
     def __init__(self, layout: Layout, border: sparse.csc_array, options: Options) -> None:
-        self._layout, self._border, self._options = layout, border, options
-        self._kkt = choose_kkt(layout, border, options)
+        self._layout, self._border, self._kkt = layout, border, choose_kkt(layout, border, options)
+        # Gondzio's rule: further corrections pay where factoring costs many solves.
+        is_dear = isinstance(self._kkt, ArrowheadSolver) and self._kkt.front_size > _LARGE_FRONT
+        self._options = replace(options, method=options.method or ("mcc" if is_dear else "pc"))
         # glibc hands freed memory back to the system, and faults it in again for the next iteration's
         # vectors, until it has seen one large block freed. This block is never touched.
         np.empty(4_000_000)
@@ -96,11 +98,15 @@ class InteriorPoint:
     def solve(self, program: Program, guess: Guess | None = None, restore: bool = True) -> Solution:
         """Run the method; if it stalls, restore feasibility or find that it can't be, and run again."""
         problem, options = Problem(program), self._options
-        start = cold_start(problem, options.start) if guess is None else warm_start(problem, guess)
+        start = (
+            partial(cold_start, heuristic=options.start)
+            if guess is None
+            else partial(warm_start, guess=guess)
+        )
         run = _run(problem, self._kkt, options, start, 0, _JamWatch(problem))
         if run.status is Status.STALLED and len(problem.soft):
             # Penalties are being paid, so the multipliers are of their size, and μ has to start there.
-            start = cold_start(problem, "A", 0.1 * problem.penalty.max())
+            start = partial(cold_start, mu=0.1 * problem.penalty.max())
             run = _run(problem, self._kkt, options, start, run.iterations)
         if run.status is Status.STALLED and restore:
             run = self._recover(problem, run.iterations)
@@ -123,14 +129,14 @@ class InteriorPoint:
         def is_feasible(state: State, errors: Errors) -> Status | None:
             return Status.OPTIMAL if restoration.worst_violation(lenient, state) <= _FEASIBLE else None
 
-        status, state, spent = _run(lenient, kkt, options, cold_start(lenient, "A"), spent, is_feasible)
+        status, state, spent = _run(lenient, kkt, options, cold_start, spent, is_feasible)
         x, y, z = (
             state.point.x[: len(program.lower)],
             program.y_start / problem.scale,
             np.zeros(len(problem.bound)),
         )
         if restoration.worst_violation(lenient, state) <= _FEASIBLE:
-            return _run(problem, self._kkt, options, warm_start(problem, Guess(x, y, z, 1.0)), spent)
+            return _run(problem, self._kkt, options, partial(warm_start, guess=Guess(x, y, z, 1.0)), spent)
         state = problem.evaluate(
             Point(x, 0 * y, np.ones(len(problem.present)), np.zeros(len(problem.present)))
         )
@@ -146,14 +152,13 @@ def _run(
     problem: Problem,
     kkt: KktSolver,
     options: Options,
-    start: Point,
+    start: Callable[[Problem], Point],
     spent: int,
     early_end: Callable[[State, Errors], Status | None] = lambda state, errors: None,
 ) -> _Run:
     """The iteration itself: test, linearise, factor, step."""
     stepper = NonInteriorStepper(problem) if options.method == "nip" else InteriorStepper(problem, options)
-    state = problem.evaluate(start)
-    del start
+    state = problem.evaluate(start(problem))
     tolerance, shift, least_shift, best, best_at = options.tolerance, 0.0, 0.0, np.inf, spent
     for iteration in range(spent, options.max_iterations + 1):
         errors = stepper.errors(state)
@@ -202,6 +207,6 @@ def choose_kkt(layout: Layout, border: sparse.csc_array, options: Options) -> Kk
         and arrowhead.front_size > _FRONT_PER_BLOCK * layout.blocks
     ):
         return DirectSolver(layout, border)
-    if arrowhead.front_size > _FRONT_PER_BLOCK:
+    if arrowhead.front_size > _LARGE_FRONT:
         require_memory(arrowhead.memory_bytes(), options)
     return arrowhead

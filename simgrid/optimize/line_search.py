@@ -22,7 +22,7 @@ class InteriorStepper:
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self._problem, self._scheme = problem, options.step
-        self._direction = DIRECTIONS[options.method]
+        self._direction = DIRECTIONS[options.method or "pc"]
         self._barrier = Barrier(
             problem, options.barrier or ("standard" if options.method == "pd" else "mehrotra")
         )
@@ -45,12 +45,14 @@ class InteriorStepper:
         barrier = self._barrier
         mu = barrier.choose(system)
         step = self._direction(system, mu)
+        if barrier.held:
+            return self._search(system, mu, self._trial(system, step, 1.0)[0])
+        system.release()
         trial = self._trial(system, step, 1.0)[0]
-        if not barrier.held:
-            if trial.violation < 1e4 * (self._first_violation or 1.0):
-                return trial
-            barrier.hold()
-        return self._search(system, barrier.mu, trial)
+        if trial.violation < 1e4 * (self._first_violation or 1.0):
+            return trial
+        barrier.hold()
+        return system.state
 
     def _trial(self, system: NewtonSystem, step: Point, share: float) -> tuple[State, float]:
         """The state after a share of the longest primal step, and that step's length."""

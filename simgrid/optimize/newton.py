@@ -24,7 +24,7 @@ from simgrid.optimize.products import (
     side_product,
 )
 from simgrid.optimize.program import Point
-from simgrid.optimize.residuals import Problem, Residuals, State, moved, step_lengths
+from simgrid.optimize.residuals import Problem, Residuals, State, step_lengths
 from simgrid.optimize.vectors import largest, largest_product
 
 _PRIMAL_FLOOR, _DUAL_FLOOR = 1e-9, 1e-10  # static shifts, which refinement takes out again
@@ -112,6 +112,7 @@ class NewtonSystem:
     def refined(self, step: Point, residuals: Residuals | None = None) -> Point:
         """Iterative refinement on the system before elimination, for as long as it pays."""
         problem = self.problem
+        vars(self).pop("affine", None)  # every method is done with it, and here memory is at its peak
         wanted = residuals or self.state.residuals
         weight = problem.dual_weight(self.state)
 
@@ -123,7 +124,9 @@ class NewtonSystem:
         for _ in range(6):
             if not error > enough:
                 break
-            better = moved(step, self.solve(np.zeros(len(step.s)), left), 1.0, 1.0)
+            better = self.solve(np.zeros(len(step.s)), left)
+            for correction, part in zip(better, step, strict=True):
+                correction += part
             left = self._left_over(better, wanted)
             before, error = error, size(left)
             if error < before:
@@ -131,6 +134,10 @@ class NewtonSystem:
             if not error < 0.3 * before:
                 break
         return step
+
+    def release(self) -> None:
+        """Free what solving needs. Only `problem` and `state` can be used afterwards."""
+        del self._pairs, self._hessian, self._condensed
 
     def predicted(self, step: Point, length: float) -> Residuals:
         """The primal residuals after a part of the step, by the linear model."""

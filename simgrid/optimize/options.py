@@ -6,7 +6,7 @@ from typing import Any, Self
 from simgrid.errors import InputError, suggest
 
 CHOICES = {
-    "method": ("pd", "pc", "pcn", "mpc", "mcc", "nip"),
+    "method": (None, "pd", "pc", "pcn", "mpc", "mcc", "nip"),
     "start": ("A", "B", "C", "D"),
     "step": ("separate", "common", "box"),
     "barrier": (None, "standard", "vanderbei", "mehrotra", "quality", "monotone"),
@@ -26,7 +26,7 @@ def check_choice(name: str, value: object, choices: tuple[str | None, ...]) -> N
 class Options:
     """docs/opf.md describes each of them."""
 
-    method: str = "pc"
+    method: str | None = None  # None: "pc", or "mcc" where factoring is dear
     start: str = "A"  # Torres's heuristics, section 6.1
     step: str = "separate"  # his schemes A, B and C, section 3.4
     barrier: str | None = None  # None: "standard" for pd and nip, otherwise "mehrotra"

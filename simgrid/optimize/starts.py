@@ -22,7 +22,7 @@ class Guess(NamedTuple):
     mu: float | None = None  # how far to back off from the limits; None goes by how well the guess fits
 
 
-def cold_start(problem: Problem, heuristic: str, mu: float = 1.0) -> Point:
+def cold_start(problem: Problem, heuristic: str = "A", mu: float = 1.0) -> Point:
     """A and B start inside the limits; C where x is, and D on the limits that it violates."""
     program, x = problem.program, problem.x_start
     width = program.upper - program.lower
