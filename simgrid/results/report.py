@@ -114,7 +114,7 @@ def _details(results: Results, tables: dict[str, pd.DataFrame], baseline: str) -
         rows["Weeks that pass the voltage quality check"] = (
             passes.sum().astype(str) + " of " + passes.size().astype(str)
         )
-    return pd.DataFrame(rows).T.reindex(columns=list(results)).fillna("–")
+    return pd.DataFrame(rows).T.reindex(columns=list(results)).astype(object).fillna("–")
 
 
 def _failed_spells(run: Run) -> list[Any]:

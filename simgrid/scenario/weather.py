@@ -49,7 +49,7 @@ def sun(year: int, zone: str, latitude: float, longitude: float) -> Sun:
 
     times = pd.to_datetime(quarter_hours(year, zone) + MODEL_STEP_S // 2, unit="s", utc=True)
     place = solarposition.ephemeris(times, latitude, longitude)
-    return Sun(place["apparent_zenith"].to_numpy(), place["azimuth"].to_numpy(), times.dayofyear.to_numpy())
+    return Sun(place["apparent_zenith"].to_numpy(), place["azimuth"].to_numpy(), times.day_of_year.to_numpy())
 
 
 @dataclass(frozen=True)

@@ -109,7 +109,7 @@ def test_damaged_tables_give_values_or_a_clean_error(tmp_path):
 @pytest.mark.parametrize("kind", ["xlsx", "parquet", "indexed parquet"])
 def test_excel_and_parquet(tmp_path, kind):
     frame = pd.read_csv(INPUTS / "autumn_clean.csv", parse_dates=["time"])
-    frame["time"] = frame["time"].dt.tz_convert(BERLIN)
+    frame["time"] = frame["time"].dt.tz_convert(BERLIN).dt.as_unit("us" if kind == "parquet" else "ns")
     path = tmp_path / f"table.{kind[-7:]}"
     if kind == "xlsx":
         with pd.ExcelWriter(path) as book:

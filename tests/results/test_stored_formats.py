@@ -11,8 +11,8 @@ from simgrid.results import metrics, write_report
 from tests.support import DATA
 
 FORMAT_1 = DATA / "format1"
-TABLES = """battery_power battery_reactive battery_soc curtailment daily_available daily_curtailed ev_power ev_soc
-intervals loadings reactive sessions taps voltages"""
+TABLES = """battery_power battery_reactive battery_soc curtailment daily_available daily_curtailed
+ev_power ev_soc intervals loadings reactive sessions taps voltages"""
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def test_damaged_and_missing_files_are_named(stored):
     (stored / "none" / "voltages" / "part-00000.parquet").write_bytes(b"PAR1")
     with pytest.raises(InputError, match=r"part-00000\.parquet: damaged"):
         open_results(stored)["none"].table("voltages")
-    with pytest.raises(InputError, match="no table 'voltage'. Did you mean 'voltages'"):
+    with pytest.raises(InputError, match=r"no table 'voltage'\. Did you mean 'voltages'"):
         open_results(stored)["none"].table("voltage")
     (stored / "study.json").write_text("{")
     with pytest.raises(InputError, match=r"study\.json: can't be read"):

@@ -224,7 +224,7 @@ def _sheet_rows(sheet: Any) -> Iterator[Row]:
 
 
 def _cell(value: Any) -> str | float:
-    if isinstance(value, datetime):
+    if isinstance(value, datetime) and value.tzinfo is None:  # adding to a zoned time would lose its fold
         # Spreadsheets hold times as fractions of a day, a hair off the second.
         return (value + timedelta(milliseconds=500)).replace(microsecond=0).isoformat()
     if isinstance(value, date | time):
