@@ -24,9 +24,9 @@ def sections() -> Iterator[Section]:
     yield _warm_starts()
 
 
-def _against_ipopt() -> Section:
+def _against_ipopt(names: tuple[str, ...] = ("storage-ieee118", "ev-case33")) -> Section:
     rows = []
-    for name in ("storage-ieee118", "ev-case33"):
+    for name in names:
         scenario = load_scenario(REFERENCES / name / "scenario.toml")
         seconds, schur = best_of(partial(plan, scenario, kkt="schur", threads=1), 5)
         direct_seconds, direct = best_of(partial(plan, scenario, kkt="direct"), 2)

@@ -21,7 +21,7 @@ from simgrid.grid.model import Grid
 from simgrid.grid.topology import Supply, supply
 from simgrid.opf import flows
 from simgrid.opf.no_load import no_load_voltages, typical_power_mw
-from simgrid.optimize.elimination import ANYWHERE, LAST
+from simgrid.optimize.elimination import ANYWHERE, FIRST, LAST
 from simgrid.optimize.lanes import aligned_empty
 from simgrid.optimize.program import Evaluation, Layout, Pattern
 
@@ -158,7 +158,7 @@ class AcNetwork:
         tiles = _Tiles(self._sites, (i, j), (row, i), (row, j), (limit_i, limit_j), (loaded, factor))
         follows = np.full(self._sites, ANYWHERE)
         follows[: len(grid.nodes)][self.is_slack] = follows[self.factor_site :] = LAST
-        follows[self.tie_sites] = self._tied
+        follows[self.inner], follows[self.tie_sites] = FIRST, self._tied
         pattern = Pattern(self._sites, tiles.row, tiles.column, tiles.corners(3), follows)
         self.layout = Layout(pattern, blocks)
         self._equations = flows.Equations(
@@ -227,6 +227,7 @@ class AcNetwork:
         ratio = np.concatenate(
             [np.clip(1.0, taps.lowest, taps.highest), np.full(len(self.extras.shunts), 0.75)]
         )
+        ratio *= 1 + 1e-3 * np.sin(self.inner)  # twin transformers that start alike could end on a saddle
         start[self.inner, 1] = self._vm_start_pu[self.hosts] / ratio
         voltages = count + len(self.inner)
         lower[:voltages], upper[:voltages] = -np.inf, np.inf

@@ -79,6 +79,8 @@ def least_losses(grid: Grid, coordinates: str, freedom: Freedom) -> Posed:
     p = _add_active_power(formulation, freedom.redispatch)
     formulation.charge(p.variables, 1.0)
     formulation.constant += snapshot_mva(grid).real[network.fed.node].sum()
+    if not freedom.redispatch and not grid.generators.is_slack.all():
+        notes += ("Generators keep the file's active power and the slack balances; `redispatch` frees them.",)
     return Posed(formulation, p, add_reactive_power(formulation), notes)
 
 

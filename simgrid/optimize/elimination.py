@@ -9,7 +9,7 @@ from scipy import sparse
 from simgrid._arrays import Ints
 from simgrid._jit import kernel
 
-ANYWHERE, LAST = -1, -2
+ANYWHERE, FIRST, LAST = -1, -2, -3
 
 
 class Elimination(NamedTuple):
@@ -39,7 +39,7 @@ def analyse(count: int, rows: Ints, columns: Ints, follows: Ints) -> Elimination
     dominant = np.where(rows == columns, float(count), 0.5)[upper]
     graph = sparse.csc_matrix((dominant, (rows[upper], columns[upper])), shape=(count, count))
     site = np.asarray(qdldl.Solver(graph, upper=True).factors()[2], np.int64)
-    turn = np.argsort(site) + count * (follows == LAST)
+    turn = np.argsort(site) + count * (follows == LAST) - count * (follows == FIRST)
     site = np.argsort(np.where(follows >= 0, turn[follows] + 0.5, turn), kind="stable")
     pivot = np.argsort(site)
 

@@ -28,6 +28,7 @@ from simgrid.optimize.vectors import largest
 _FEASIBLE = 1e-6
 _JAMMED = 1e6  # multipliers of this size, far from feasibility, mean that the steps have jammed
 _PATIENCE = 60  # iterations in which the error must halve
+_ACCEPTABLE_AFTER = 15  # iterations with the gap closed, after which stationarity may be 100 times coarser
 _SETTLING_SHIFT = 1e-5
 _LARGE_FRONT, _FRONT_PER_BLOCK = 250, 500
 
@@ -122,14 +123,17 @@ class InteriorPoint:
         )
 
     def _recover(self, problem: Problem, spent: int) -> _Run:
+        """By plain primal-dual steps, which are slower than corrected ones and harder to derail."""
         program, (border, kkt) = problem.program, self._elastic
-        options = replace(self._options, method="pc", start="A", step="separate", barrier=None)
+        options = replace(self._options, method="pd", start="A", step="separate", barrier="mehrotra")
         lenient = Problem(restoration.elastic(program, border))
 
         def is_feasible(state: State, errors: Errors) -> Status | None:
             return Status.OPTIMAL if restoration.worst_violation(lenient, state) <= _FEASIBLE else None
 
-        status, state, spent = _run(lenient, kkt, options, cold_start, spent, is_feasible)
+        status, state, spent = _run(
+            lenient, kkt, options, partial(cold_start, mu=restoration.FIRST_MU), spent, is_feasible
+        )
         x, y, z = (
             state.point.x[: len(program.lower)],
             program.y_start / problem.scale,
@@ -159,7 +163,8 @@ def _run(
     """The iteration itself: test, linearise, factor, step."""
     stepper = NonInteriorStepper(problem) if options.method == "nip" else InteriorStepper(problem, options)
     state = problem.evaluate(start(problem))
-    tolerance, shift, least_shift, best, best_at = options.tolerance, 0.0, 0.0, np.inf, spent
+    tolerance, shift, least_shift = options.tolerance, 0.0, 0.0
+    best, best_at, closed = np.inf, spent, 0
     for iteration in range(spent, options.max_iterations + 1):
         errors = stepper.errors(state)
         _log.debug(
@@ -170,7 +175,9 @@ def _run(
         )
         size = abs(state.objective - state.penalties) + 1e-3 * state.penalties
         gap_wanted = tolerance * max(size, 1e-4 * problem.pairs)
-        if errors.primal <= 0.1 * tolerance and errors.dual <= 10 * tolerance and errors.gap <= gap_wanted:
+        closed += errors.gap <= gap_wanted
+        dual_wanted = (10 if closed <= _ACCEPTABLE_AFTER else 1000) * tolerance
+        if errors.primal <= 0.1 * tolerance and errors.dual <= dual_wanted and errors.gap <= gap_wanted:
             return _Run(Status.OPTIMAL, state, iteration)
         if state.objective < -1e10 and largest(state.point.x) > 1e9:
             return _Run(Status.UNBOUNDED, state, iteration)
@@ -184,7 +191,7 @@ def _run(
             break
 
         # Once only feasibility is missing, a growing shift stops the drift along flat valleys.
-        is_settling = errors.gap <= 2 * gap_wanted and errors.dual <= 10 * tolerance
+        is_settling = errors.gap <= 2 * gap_wanted and errors.dual <= dual_wanted
         least_shift = min(max(10 * least_shift, _SETTLING_SHIFT), 1.0) if is_settling else least_shift / 100
         system = NewtonSystem(problem, kkt, state, *stepper.slopes(state, errors, gap_wanted))
         is_factored = system.factor(least_shift, shift, options.curvature == "inertia")

@@ -75,7 +75,7 @@ def centrality_corrections(system: NewtonSystem, mu: float) -> Point:
 
 
 def _corrected(system: NewtonSystem, mu: float, predictor: Point) -> tuple[Point, Residuals]:
-    """(4.9), with the second-order terms of the part of the predictor that can be taken."""
+    """(4.9). The second-order terms fade out where little of the predictor can be taken."""
     problem, state = system.problem, system.state
     primal, dual = (
         system.affine_lengths if predictor is system.affine else step_lengths(state.point, predictor)
@@ -90,7 +90,7 @@ def _corrected(system: NewtonSystem, mu: float, predictor: Point) -> tuple[Point
             residuals.equality + end.residuals.equality - linear.equality,
             residuals.side + end.residuals.side - linear.side,
         )
-    return system.solve(system.aim(mu, predictor, primal * dual), residuals), residuals
+    return system.solve(system.aim(mu, predictor, min(1.0, 10 * primal * dual)), residuals), residuals
 
 
 def _promise(system: NewtonSystem, step: Point) -> float:

@@ -33,7 +33,7 @@ class Pattern(NamedTuple):
     tile_column: Ints
     limit_tiles: Ints  # [row of h, 4]: for its sites i and j, the tiles ii, ij, ji and jj
     # A site with more rows than free variables is a singular pivot until others are gone. By site: the one
-    # after which to eliminate it, or elimination.LAST, or elimination.ANYWHERE.
+    # after which to eliminate it, or one of FIRST, LAST and ANYWHERE from `elimination`.
     follows: Ints
 
 

@@ -14,6 +14,7 @@ from simgrid.optimize.program import Program
 from simgrid.optimize.residuals import Problem, State
 from simgrid.optimize.vectors import largest
 
+FIRST_MU = 30.0  # of the size of the scaled penalties, as the multipliers will be
 _ROW_LENIENCY = 1e3
 _PULL = 1e-7  # towards the start: the barrier would push a variable with one bound away for ever
 _ALREADY_SOFT = 1e-3

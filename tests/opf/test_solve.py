@@ -89,10 +89,13 @@ def test_every_option_reaches_the_optimum_without_restoration(monkeypatch, optio
         assert result.objective == pytest.approx(BASELINES[name].objective, rel=1e-4)
 
 
-def test_a_jammed_run_recovers_through_restoration(monkeypatch):
+@pytest.mark.parametrize("name", [name for name, case in BASELINES.items() if case.buses <= 300])
+def test_restoration_tells_feasible_from_infeasible(monkeypatch, name):
+    grid = load_grid(f"pglib:{name}")
+    beyond = 1.1 * solve_opf(grid, objective="loadability").objective
+    assert solve_opf(with_load(grid, beyond)).status == "infeasible"
     monkeypatch.setattr("simgrid.optimize.interior_point._JAMMED", 0.0)
-    result = solve_opf(load_grid("pglib:case300_ieee"))
-    assert result.objective == pytest.approx(BASELINES["case300_ieee"].objective, rel=1e-4)
+    assert solve_opf(grid).objective == pytest.approx(BASELINES[name].objective, rel=1e-4)
 
 
 @pytest.mark.parametrize("coordinates", COORDINATES)
@@ -113,6 +116,12 @@ def test_loadability_and_shedding_agree_with_ipopt(name, coordinates):
             0, abs=1e-4
         )
     assert result.buses.shed_mw.sum() == pytest.approx(result.objective)
+
+
+def test_twin_transformers_do_not_hold_the_taps_on_a_saddle():
+    grid = load_grid("pglib:case179_goc")
+    fixed_mw = solve_opf(grid, objective="losses", redispatch=True, taps=False).objective
+    assert solve_opf(grid, objective="losses", redispatch=True).objective < fixed_mw
 
 
 def test_loadability_on_the_schedule_as_torres_has_it():
