@@ -17,7 +17,7 @@ from simgrid.optimize.dual_gradient import DualWork, Hinges, maximise_dual, new_
 from simgrid.powerflow.limits import squared
 from simgrid.powerflow.network import Limits
 
-_FIRST_PENALTY, _DELTA_1, _DELTA_2 = 2.0, 0.1, 0.02  # Algorithm 1, for costs of at most 1
+_FIRST_PENALTY, _DELTA_1, _DELTA_2 = 2.0, 0.1, 0.2  # Algorithm 1, for costs of at most 1
 
 
 class Rows(NamedTuple):

@@ -126,7 +126,10 @@ def sheets(results: Results) -> Iterator[Sheet]:
             caption,
             _stacked(each(plots.bus_boxes, with_voltages), 1.25, same_scale=True),
         )
-        caption = "The run with the most violations. Grey elements have none; squares are slacks."
+        caption = (
+            "The run with the most violations. Grey elements have none. Squares are slacks, and diamonds "
+            "mark overloaded branches."
+        )
         yield Sheet(
             "grid",
             "Where limits are violated",

@@ -14,7 +14,7 @@ from simgrid.results.violations import branch_metrics, bus_metrics
 
 
 def grid_map(results: Results, controller: str | None = None, ax: Axes | None = None) -> Axes:
-    """Buses and branches, coloured by the hours in which they violate a limit; squares are slacks."""
+    """Buses and branches, coloured by the hours in which they violate a limit."""
     ax, run = style.axes_for(ax), style.run_of(results, controller, "voltages")
     buses, branches = results.elements("buses"), results.elements("branches")
     by_bus = bus_metrics(results).loc[run.name].groupby("bus").sum()
@@ -56,6 +56,11 @@ def grid_map(results: Results, controller: str | None = None, ax: Axes | None = 
                 edgecolors="#444444",
                 linewidths=0.4,
             )
+    if len(overloaded := branches[branches.hours > 0]):  # a transformer has next to no length on a map
+        middles = np.mean(
+            [[position[node] for node in overloaded[end]] for end in ("from_node", "to_node")], axis=0
+        )
+        ax.scatter(*middles.T, max(size, 45), paint(overloaded.hours), "D", edgecolors="white", zorder=3)
     ax.figure.colorbar(scale, cax=ax.inset_axes((1.015, 0, 0.015, 1)), label="Hours in violation")
     ax.set_title(style.plain(run.name), loc="left", fontsize="medium", y=1, pad=4)
     ax.set_axis_off()
