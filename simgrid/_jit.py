@@ -24,17 +24,12 @@ def kernel(function: Function) -> Function:
     Without numba's runtime there is no reference counting, so calls are cheap and compile quickly.
     Views and `a[:] = scalar` work; `np.empty`, array expressions and `a[:] = b` don't.
     """
-    return _compile(function, _nrt=False)
+    return _compile(function, _FAST_MATH)
 
 
 def finite_kernel(function: Function) -> Function:
     """A `kernel` that never meets NaN or infinity, so that minima and maxima vectorise too."""
-    return _compile(function, _nrt=False, fastmath=True)
-
-
-def allocating_kernel(function: Function) -> Function:
-    """Compile a function that may create arrays."""
-    return _compile(function, _nrt=True)
+    return _compile(function, fastmath=True)
 
 
 def direct(compiled: Function) -> Function:
@@ -54,14 +49,9 @@ def direct(compiled: Function) -> Function:
     return cast(Function, call)
 
 
-def _compile(function: Function, **options: Any) -> Function:
-    common: dict[str, Any] = {
-        "fastmath": _FAST_MATH,
-        "error_model": "numpy",
-        "nogil": True,
-        "no_cfunc_wrapper": True,
-    }
-    compiled: Any = numba.njit(**common | options)(function)
+def _compile(function: Function, fastmath: Any) -> Function:
+    options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
+    compiled: Any = numba.njit(fastmath=fastmath, **options)(function)
     if compiled is not function:  # NUMBA_DISABLE_JIT returns the function itself
         try:
             compiled._cache = _DependencyCache(function)

@@ -274,6 +274,10 @@ def main() -> None:
         app(prog_name="simgrid")
     except SimgridError as error:
         _fail(str(error), BAD_INPUT if isinstance(error, InputError) else NO_SOLUTION)
+    except MemoryError:
+        _fail(
+            "out of memory. Keep fewer traces with run.traces, or take a smaller grid or fleet.", NO_SOLUTION
+        )
     except OSError as error:
         _fail(f"{error.filename or 'writing results'}: {error.strerror or error}", NO_SOLUTION)
 

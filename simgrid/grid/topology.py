@@ -19,7 +19,6 @@ class Supply(NamedTuple):
     node: Bools
     branch: Bools
     generator: Bools
-    island: Ints  # per node
     angle_rad: Floats  # the slack's angle carried through the phase shifts: where solvers start
 
 
@@ -51,7 +50,6 @@ def supply(grid: Grid) -> Supply:
         node=live,
         branch=closed & live[branches.from_node],
         generator=generators.in_service & live[generators.node],
-        island=_components(links),
         angle_rad=angle_rad,
     )
 
@@ -70,12 +68,9 @@ def graph(grid: Grid) -> "nx.MultiGraph":
 def feeders(grid: Grid) -> Ints:
     """Per node, its feeder's number: a feeder is all that is connected without passing a transformer."""
     lines = grid.branches.take(closed_branches(grid) & ~grid.branches.is_transformer)
-    return _components(_links(grid, lines.from_node, lines.to_node))
+    links = _links(grid, lines.from_node, lines.to_node)
+    return csgraph.connected_components(links, directed=False)[1].astype(np.int64)
 
 
 def _links(grid: Grid, start: Ints, end: Ints) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(start)), (start, end)), shape=(len(grid.nodes), len(grid.nodes)))
-
-
-def _components(links: sparse.csr_array) -> Ints:
-    return csgraph.connected_components(links, directed=False)[1].astype(np.int64)
