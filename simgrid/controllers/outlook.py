@@ -81,10 +81,8 @@ def horizon_of(setup: Setup, forecast: Forecast, edges: Ints, batteries: Stores,
     for rule in setup.restrictions:
         barred = np.array([rule.no_charge, rule.no_discharge, rule.no_reactive])
         ratings[np.ix_(barred, rule.batteries, during(rule.first, rule.last))] = 0.0
-    stores, slots = (
-        batteries,
-        Slots(*np.divmod(np.arange(len(table) * periods), periods), *ratings.reshape(3, -1)),
-    )
+    stores = batteries
+    slots = Slots(*np.divmod(np.arange(len(table) * periods), periods), *ratings.reshape(3, -1))
     if len(stays.stores):
         stores, slots = _with_stays(batteries, slots, stays, edges.astype(float) * setup.time.step_s)
 

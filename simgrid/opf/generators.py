@@ -95,10 +95,8 @@ def add_outputs(
         formulation.charge(variables, weight[:, owner] * coefficients[power], power)
     unit, block = "MW" if quantity == "p" else "Mvar", np.arange(len(on))[:, None]
     kinds = f"{quantity}_min", f"{quantity}_max"
-    is_lowest, is_highest = (
-        (left <= low[:, owner]) & (low[:, owner] < right),
-        (left < high[:, owner]) & (high[:, owner] <= right),
-    )
+    is_lowest = (left <= low[:, owner]) & (low[:, owner] < right)
+    is_highest = (left < high[:, owner]) & (high[:, owner] <= right)
     for which, named in ((is_lowest, (kinds[0], None)), (is_highest, (None, kinds[1]))):
         rows, pieces = np.nonzero(which)
         formulation.name(

@@ -35,10 +35,8 @@ def typical_price_per_mwh(grid: Grid, horizon: Horizon) -> float:
     """The mean of the prices, or else the marginal cost at which the merit order meets the mean demand."""
     if horizon.import_per_mwh is not None and horizon.export_per_mwh is not None:
         return float(np.average(horizon.import_per_mwh + horizon.export_per_mwh, weights=horizon.hours) / 2)
-    demand_mw, units = (
-        -np.average(horizon.injection_mva.real.sum(axis=1), weights=horizon.hours),
-        grid.generators,
-    )
+    demand_mw = -np.average(horizon.injection_mva.real.sum(axis=1), weights=horizon.hours)
+    units = grid.generators
     low_mw = np.where(units.p_min_mw > -np.inf, units.p_min_mw, np.minimum(units.p_max_mw, -abs(demand_mw)))
     high_mw = np.where(units.p_max_mw < np.inf, units.p_max_mw, np.maximum(low_mw, 0) + abs(demand_mw) + 1)
     steps: list[tuple[float, float]] = []

@@ -208,10 +208,8 @@ class AcNetwork:
         The series current is |v_from − v_to| / |z|, and |v_from − v_to| ≥ 2·√(|v_from||v_to|)·sin(θ/2).
         """
         branches = self.grid.branches
-        low_from, low_to = (
-            self.vm_min_pu[branches.from_node] / abs(branches.ratio),
-            self.vm_min_pu[branches.to_node],
-        )
+        low_from = self.vm_min_pu[branches.from_node] / abs(branches.ratio)
+        low_to = self.vm_min_pu[branches.to_node]
         with np.errstate(divide="ignore", invalid="ignore"):
             current_pu = branches.rating_to_pu / np.where(branches.rates_current, 1.0, low_to)
             current_pu += abs(branches.y_to_pu) * self.vm_max_pu[branches.to_node]

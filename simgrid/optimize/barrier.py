@@ -50,7 +50,13 @@ class Barrier:
     def choose(self, system: NewtonSystem) -> float:
         """μ for this iteration."""
         if not self.held:
-            self.mu = max(getattr(self, f"_{self._rule}")(system) * self._base, self._floor)
+            rules = {
+                "standard": self._standard,
+                "vanderbei": self._vanderbei,
+                "mehrotra": self._mehrotra,
+                "quality": self._quality,
+            }
+            self.mu = max(rules[self._rule](system) * self._base, self._floor)
         return self.mu
 
     def _standard(self, system: NewtonSystem) -> float:

@@ -97,7 +97,7 @@ class InteriorPoint:
         np.empty(4_000_000)
 
     def solve(self, program: Program, guess: Guess | None = None, restore: bool = True) -> Solution:
-        """Run the method; if it stalls, restore feasibility or find that it can't be, and run again."""
+        """Run the method. If it stalls, `restore` feasibility and run again, or find that there is none."""
         problem, options = Problem(program), self._options
         start = (
             partial(cold_start, heuristic=options.start)
@@ -113,11 +113,9 @@ class InteriorPoint:
             run = self._recover(problem, run.iterations)
         x, y, _, z = run.state.point
         room = problem.bound - np.concatenate([run.state.evaluation.h, -x, x])
-        objective, y, z = (
-            run.state.objective / problem.scale,
-            y / problem.scale,
-            z[: len(room)] / problem.scale,
-        )
+        objective = run.state.objective / problem.scale
+        y = y / problem.scale
+        z = z[: len(room)] / problem.scale
         return Solution(
             run.status, objective, run.iterations, x, y, z, room, run.state.residuals.equality, problem.scale
         )
@@ -134,11 +132,9 @@ class InteriorPoint:
         status, state, spent = _run(
             lenient, kkt, options, partial(cold_start, mu=restoration.FIRST_MU), spent, is_feasible
         )
-        x, y, z = (
-            state.point.x[: len(program.lower)],
-            program.y_start / problem.scale,
-            np.zeros(len(problem.bound)),
-        )
+        x = state.point.x[: len(program.lower)]
+        y = program.y_start / problem.scale
+        z = np.zeros(len(problem.bound))
         if restoration.worst_violation(lenient, state) <= _FEASIBLE:
             return _run(problem, self._kkt, options, partial(warm_start, guess=Guess(x, y, z, 1.0)), spent)
         state = problem.evaluate(

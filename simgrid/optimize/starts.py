@@ -31,10 +31,8 @@ def cold_start(problem: Problem, heuristic: str = "A", mu: float = 1.0) -> Point
         x = np.where(
             problem.free, np.clip(x, program.lower + _GAMMA * width, program.upper - _GAMMA * width), x
         )
-    span, room = (
-        np.concatenate([program.span, width, width]),
-        _room(problem, x, program.functions.evaluate(x)),
-    )
+    span = np.concatenate([program.span, width, width])
+    room = _room(problem, x, program.functions.evaluate(x))
     margin = _GAMMA * span if heuristic in "AB" else np.zeros_like(span)
     s = room if heuristic == "C" else np.maximum(room, margin)
     if heuristic == "A":
@@ -54,11 +52,9 @@ def warm_start(problem: Problem, guess: Guess) -> Point:
     Too small a μ blocks the steps at every limit that has to change sides, and too large a one wastes the
     guess. So it follows the guess's mean residual.
     """
-    x, y, z = (
-        np.where(problem.free, guess.x, problem.x_start),
-        guess.y * problem.scale,
-        guess.z * problem.scale,
-    )
+    x = np.where(problem.free, guess.x, problem.x_start)
+    y = guess.y * problem.scale
+    z = guess.z * problem.scale
     present = problem.present[: len(z)]
     state = problem.evaluate(Point(x, y * problem.rows, np.zeros(len(problem.present)), z * present))
     dual, equality, overrun = state.residuals

@@ -86,6 +86,11 @@ def test_other_ways_to_the_same_plan(options):
     )
 
 
+def test_threads_change_nothing():
+    study = ieee118(200)
+    assert plan(study, threads=2).battery_p_mw.equals(plan(study, threads=1).battery_p_mw)
+
+
 def test_ramps_outages_and_restrictions_agree_with_ipopt():
     idle = {"start": "2026-01-12T16:00", "end": "2026-01-12T19:00", "what": ["discharge", "reactive"]}
     study = reference(
@@ -143,6 +148,10 @@ def test_evs_that_give_back_and_return_with_what_they_left_with(tmp_path):
     result = plan(study)
     assert result.ev_p_mw.min().min() < -1e-3
     assert carried_out(study, result).cost == pytest.approx(result.objective, rel=1e-6)
+    soc = simulate(study, {"plan": result.controller()})["plan"].table("ev_soc").to_numpy()
+    planned = result.ev_energy_mwh.notna().to_numpy() & ~np.isnan(soc)
+    assert planned.sum() > 300
+    assert 0.06 * soc[planned] == pytest.approx(result.ev_energy_mwh.to_numpy()[planned], abs=1e-6)
 
 
 @pytest.mark.parametrize("step", ["5min", "1h"])

@@ -8,7 +8,9 @@ from simgrid.optimize import arrowhead
 from simgrid.optimize.arrowhead import ArrowheadSolver
 from simgrid.optimize.direct import DirectSolver
 from simgrid.optimize.elimination import ANYWHERE, LAST
+from simgrid.optimize.interior_point import choose_kkt
 from simgrid.optimize.kkt import KktMatrix
+from simgrid.optimize.options import Options
 from simgrid.optimize.program import Layout, Pattern
 
 SITES = 9
@@ -123,6 +125,16 @@ def test_threads_and_waves_change_nothing(monkeypatch, low_memory):
         solver.factor(matrix)
     assert np.array_equal(solved(alone, matrix, rhs), solved(together, matrix, rhs))
     assert alone.inertia() == together.inertia()
+
+
+def test_the_default_solver_goes_by_the_size_of_the_fronts():
+    layout = random_layout(np.random.default_rng(0), 1)
+
+    def chosen(rows):
+        one_site = np.vstack([np.ones(rows), np.zeros((layout.size - 1, rows))])
+        return type(choose_kkt(layout, sparse.csc_array(np.vstack([one_site, np.eye(rows)])), Options()))
+
+    assert (chosen(50), chosen(600)) == (ArrowheadSolver, DirectSolver)
 
 
 def test_fronts_follow_the_devices_that_are_present():
