@@ -108,9 +108,14 @@ def _grid_rows(
 
 
 def _imbalances(formulation: Formulation, solution: Solution) -> Iterator[_Found]:
-    """`value` is the power that would have to be fed in at the node."""
+    """Held voltages that have moved, and the power that would have to be fed in at nodes."""
     layout, names = formulation.layout, np.array(formulation.network.grid.node_names)
-    missing = layout.unpack(solution.missing[: layout.size])[:, : 2 * len(names)]
+    network, missing = formulation.network, layout.unpack(solution.missing[: layout.size])
+    block, tie = np.nonzero(abs(missing[:, 2 * network.tie_sites]) > _VIOLATED)
+    vm_pu = np.abs(network.voltages_pu(solution.x)[block, network.tied[tie]])
+    held_pu = np.sqrt(vm_pu**2 - missing[block, 2 * network.tie_sites[tie]])
+    yield _Found(block, "vm_held", names[network.tied[tie]], "pu", held_pu, vm_pu, 0.0)
+    missing = missing[:, : 2 * len(names)]
     for entry, (kind, unit) in enumerate((("p_balance", "MW"), ("q_balance", "Mvar"))):
         block, node = np.nonzero(abs(missing[:, entry::2]) > _VIOLATED)
         yield _Found(

@@ -105,9 +105,9 @@ class AcNetwork:
         tapped = np.where(taps.on_to_side, branches.to_node[taps.branch], branches.from_node[taps.branch])
         self.hosts = np.concatenate([tapped, self.extras.shunts])
         self.inner = count + np.arange(len(self.hosts))
-        self._tied = np.concatenate([self.extras.ties, self._held])
-        self.tie_sites = count + len(self.hosts) + np.arange(len(self._tied))
-        self.factor_site = count + len(self.hosts) + len(self._tied)
+        self.tied = np.concatenate([self.extras.ties, self._held])
+        self.tie_sites = count + len(self.hosts) + np.arange(len(self.tied))
+        self.factor_site = count + len(self.hosts) + len(self.tied)
         self._sites = self.factor_site + (self.extras.scaled_load_mva is not None)
 
     def _build_terms(self, blocks: int) -> None:
@@ -134,7 +134,7 @@ class AcNetwork:
             (at, at, at, to_unit * shunt[at], 0j),
             (extras.shunts, behind, behind, to_unit * switched, 0j),
             (self.inner, self.inner, self.hosts, 0j, 1j),
-            (self.tie_sites, self._tied, self._tied, 1 + 0j, 0j),
+            (self.tie_sites, self.tied, self.tied, 1 + 0j, 0j),
         )  # fmt: skip
         live = np.ones((blocks, len(row)))
         live[:, : len(branch)] = self.branch_on[:, branch]
@@ -158,7 +158,7 @@ class AcNetwork:
         tiles = _Tiles(self._sites, (i, j), (row, i), (row, j), (limit_i, limit_j), (loaded, factor))
         follows = np.full(self._sites, ANYWHERE)
         follows[: len(grid.nodes)][self.is_slack] = follows[self.factor_site :] = LAST
-        follows[self.inner], follows[self.tie_sites] = FIRST, self._tied
+        follows[self.inner], follows[self.tie_sites] = FIRST, self.tied
         pattern = Pattern(self._sites, tiles.row, tiles.column, tiles.corners(3), follows)
         self.layout = Layout(pattern, blocks)
         self._equations = flows.Equations(
@@ -233,7 +233,7 @@ class AcNetwork:
         upper[:count, 1] = np.where(self._has_magnitude, self.vm_max_pu, np.inf)
         lower[:count, 0][self.is_slack] = upper[:count, 0][self.is_slack] = 0.0
         start[self.factor_site :, 1], upper[self.factor_site :, 1] = 1.0, np.inf
-        on = np.column_stack([self.node_on, self.node_on[:, self.hosts], self.node_on[:, self._tied]])
+        on = np.column_stack([self.node_on, self.node_on[:, self.hosts], self.node_on[:, self.tied]])
         on = np.repeat(
             np.column_stack([on, np.ones((layout.blocks, self._sites - self.factor_site), bool)]), 2, 1
         )

@@ -263,6 +263,13 @@ def test_an_infeasible_problem_names_its_limits(coordinates):
     )
 
 
+def test_a_voltage_that_cannot_be_held_is_named():
+    result = solve_opf(load_grid("matpower:case16ci"), objective="losses", coordinates="rectangular")
+    assert result.violations[["kind", "element", "limit"]].to_numpy().tolist() == [
+        ["vm_held", "bus 4", pytest.approx(1)]
+    ]
+
+
 def test_a_load_beyond_voltage_collapse_is_infeasible():
     result = solve_opf(with_load(load_grid("matpower:case33bw"), 20))
     assert result.status == "infeasible"
