@@ -59,6 +59,7 @@ class Plant:
         self.injection_pu = np.zeros((size, len(grid.nodes)), complex)
         self.available_mw, self.curtailed_mw = np.zeros((2, size, len(grid.renewables)))
         self.flows = self.switching.intact.new_flows(size)
+        self._ahead_v_pu = np.empty_like(self.injection_pu)
         self.curtailed_rows: list[int] = []
         self._to_pu = complex(1 / grid.base_mva)
         self._no_renewables, self._no_batteries = (
@@ -213,8 +214,8 @@ class Plant:
         """The power flow if these setpoints hold, with its flags where they are already known."""
         if self._holds_ahead():
             if applied is UNTOUCHED:
-                return self.solver, self.flows.v_pu[self.row].copy(), int(self.flows.flags[self.row])
-            self._v_pu[:] = self.flows.v_pu[self.row]
+                return self.solver, self._ahead_v_pu[self.row].copy(), int(self.flows.flags[self.row])
+            self._v_pu[:] = self._ahead_v_pu[self.row]
         solver = self.solver_for(applied)
         solver.solve(self.injection_with(applied), self._v_pu)
         return solver, self._v_pu.copy(), None
@@ -223,7 +224,7 @@ class Plant:
         """Whether the block has this interval's state without intervention; solves it on first need."""
         if self._ahead is None and not self.vehicles:  # what EVs will draw isn't known ahead
             self._ahead, rows = self.solver, np.arange(self.row, self.count)
-            self.solver.solve_rows(self.injection_pu, rows, self.flows)
+            self.solver.solve_rows(self.injection_pu, rows, self.flows, self._ahead_v_pu)
             self._solved[self.row :] = True
             flagged = np.where(self.flows.flags[: self.count] != 0, np.arange(self.count), self.count)
             self._next_flagged = np.minimum.accumulate(flagged[::-1])[::-1]

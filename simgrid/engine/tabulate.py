@@ -78,13 +78,9 @@ class Tabulator:
         if count:
             local_day = pd.DatetimeIndex(time, tz="UTC").tz_convert(plant.scenario.time.zone).day.to_numpy()
             days = np.flatnonzero(np.diff(local_day, prepend=0))
-            in_day = np.searchsorted(days, np.arange(count), "right") - 1 == np.arange(len(days))[:, None]
-            hours = in_day * plant.scenario.time.step_h
-            for name, p_mw in (
-                ("daily_available", plant.available_mw),
-                ("daily_curtailed", plant.curtailed_mw),
-            ):
-                traces[name] = Trace(self._plants, time[days], (hours @ p_mw[:count]).T)
+            for name, p_mw in (("available", plant.available_mw), ("curtailed", plant.curtailed_mw)):
+                energy_mwh = np.add.reduceat(p_mw[:count], days) * plant.scenario.time.step_h
+                traces[f"daily_{name}"] = Trace(self._plants, time[days], energy_mwh.T)
         if "voltages" in wanted:
             traces["voltages"] = Trace(self._buses, time, plant.flows.vm_pu[:, :count], plant.grid.buses.node)
         if "loadings" in wanted:

@@ -38,9 +38,8 @@ class Lanes(NamedTuple):
 
 
 class Flows(NamedTuple):
-    """Solved states. What gets recorded has time last, as Parquet's columns do; NaN marks a failure."""
+    """Solved states. Time comes last, as in Parquet's columns; NaN marks a failure."""
 
-    v_pu: Complexes  # [interval, node]
     flags: NDArray[np.int8]
     vm_pu: NDArray[np.float32]  # [node, interval]; NaN where dead
     loading_percent: NDArray[np.float32]  # [branch, interval]
@@ -56,7 +55,6 @@ def new_lanes(nodes: int) -> Lanes:
 
 def new_flows(intervals: int, nodes: int, branches: int, slacks: int) -> Flows:
     return Flows(
-        np.empty((intervals, nodes), complex),
         np.empty(intervals, np.int8),
         np.empty((nodes, intervals), np.float32),
         np.empty((branches, intervals), np.float32),
@@ -140,8 +138,6 @@ def store_voltages(
         for t in range(len(rows)):
             flows.vm_pu[i, np.uint64(rows[t])] = vm[t]
     for t, row in enumerate(rows):
-        for i in range(len(has_bus)):
-            flows.v_pu[row, i] = complex(v_re[i, t], v_im[i, t])
         failed = math.isnan(v_re[0, t])
         flows.totals[VM_MIN, row] = np.nan if failed else lowest[t]
         flows.totals[VM_MAX, row] = np.nan if failed else highest[t]
@@ -186,13 +182,25 @@ def store_branch_flows(limits: Limits, lanes: Lanes, rows: Ints, flows: Flows) -
 
 
 @kernel
-def store_exchange(network: Network, slacks: Ints, injection: Complexes, rows: Ints, flows: Flows) -> None:
+def store_exchange(
+    network: Network, slacks: Ints, injection: Complexes, lanes: Lanes, rows: Ints, flows: Flows
+) -> None:
     """Write what each slack supplies: Re(v·conj(Yv)) at its node, less the other injections there."""
     _, start, _, column = network.pattern
     for place, i in enumerate(slacks):
-        for row in rows:
-            v, current = flows.v_pu[row], 0j
+        for t, row in enumerate(rows):
+            current = 0j
             for k in range(start[i], start[i + 1]):
-                current += network.y[k] * v[column[k]]
-            supplied = (v[i] * current.conjugate() - injection[row, i]).real
+                current += network.y[k] * complex(lanes.v_re[column[k], t], lanes.v_im[column[k], t])
+            supplied = (
+                lanes.v_re[i, t] * current.real + lanes.v_im[i, t] * current.imag - injection[row, i].real
+            )
             flows.slack_pu[place, row] = supplied * (network.kind[i] == SLACK)
+
+
+@kernel
+def store_phasors(lanes: Lanes, rows: Ints, v_pu: Complexes) -> None:
+    """Write the complex voltages as [interval, node]."""
+    for t, row in enumerate(rows):
+        for i in range(v_pu.shape[1]):
+            v_pu[row, i] = complex(lanes.v_re[i, t], lanes.v_im[i, t])

@@ -11,6 +11,7 @@ from simgrid.powerflow.single import Workspace, new_workspace, solve_state
 
 _iterate_lanes, _solve_state = direct(block.iterate_lanes), direct(solve_state)
 _store_voltages, _store_branch_flows = direct(block.store_voltages), direct(block.store_branch_flows)
+_store_exchange, _store_phasors = direct(block.store_exchange), direct(block.store_phasors)
 
 
 class Solver:
@@ -35,32 +36,36 @@ class Solver:
         self._check(injection_pu, v_pu)
         return _solve_state(self.network, injection_pu, v_pu, self.work)
 
-    def solve_rows(self, injection_pu: Complexes, rows: Ints, flows: block.Flows) -> None:
-        """Solve some rows of an [interval, node] array into the same rows of `flows`."""
-        self._check(injection_pu)
+    def solve_rows(
+        self, injection_pu: Complexes, rows: Ints, flows: block.Flows, v_pu: Complexes | None = None
+    ) -> None:
+        """Solve some rows of an [interval, node] array into the same rows of `flows`, and of `v_pu` if given."""
+        self._check(injection_pu, injection_pu if v_pu is None else v_pu)
         network, lanes, rows = self.network, self._lanes, np.ascontiguousarray(rows, np.int64)
-        v_pu = np.full(len(self.dead), np.nan, complex)
+        last_pu = np.full(len(self.dead), np.nan, complex)
         for first in range(0, len(rows), block.LANES):
             batch = rows[first : first + block.LANES]
             if network.has_pv or not _iterate_lanes(network, injection_pu, batch, lanes):
                 for lane, row in enumerate(batch):
                     if network.has_pv or np.isnan(lanes.v_re[0, lane]):
-                        self.solve(injection_pu[row], v_pu)
-                        lanes.v_re[:, lane], lanes.v_im[:, lane] = v_pu.real, v_pu.imag
-            self._store(batch, flows)
-        block.store_exchange(network, self.slack_nodes, injection_pu, rows, flows)
+                        self.solve(injection_pu[row], last_pu)
+                        lanes.v_re[:, lane], lanes.v_im[:, lane] = last_pu.real, last_pu.imag
+            self._store(injection_pu, batch, flows)
+            if v_pu is not None:
+                _store_phasors(lanes, batch, v_pu)
 
     def flows_at(self, injection_pu: Complexes, v_pu: Complexes) -> block.Flows:
         """The flows of one solved state."""
-        flows, rows = self.new_flows(1), np.zeros(1, np.int64)
+        self._check(injection_pu)
+        flows = self.new_flows(1)
         self._lanes.v_re[:], self._lanes.v_im[:] = v_pu.real[:, None], v_pu.imag[:, None]
-        self._store(rows, flows)
-        block.store_exchange(self.network, self.slack_nodes, injection_pu[None], rows, flows)
+        self._store(injection_pu[None], np.zeros(1, np.int64), flows)
         return flows
 
-    def _store(self, rows: Ints, flows: block.Flows) -> None:
+    def _store(self, injection_pu: Complexes, rows: Ints, flows: block.Flows) -> None:
         _store_voltages(self.network, self.limits, self._has_bus, self._lanes, rows, flows)
         _store_branch_flows(self.limits, self._lanes, rows, flows)
+        _store_exchange(self.network, self.slack_nodes, injection_pu, self._lanes, rows, flows)
 
     def _check(self, *arrays: Complexes) -> None:
         """The kernels trust what they get."""

@@ -80,10 +80,11 @@ def test_a_grid_without_tap_changers_is_refused():
         simulate(simgrid.load_scenario("matpower:case33bw", start="2025-01-01", end="2025-01-02"), "tap")
 
 
-def pandapower_days(add_controllers, read, first, count):
+def pandapower_week(add_controllers, read, recycle=None):
     """Step pandapower's controllers through SimBench's MV grid, each interval from the one before."""
-    import pandapower as pp
+
     import simbench
+    from pandapower.control import run_control
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -91,18 +92,17 @@ def pandapower_days(add_controllers, read, first, count):
         net.trafo["tap_changer_type"] = "Ratio"
         series = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
         add_controllers(net)
-        for interval in range(first, first + count):
+        for interval in range(672):
             for (table, column), values in series.items():
                 if values.shape[1]:
                     net[table][column] = values.iloc[interval]
-            pp.runpp(net, run_control=True, max_iter=200)
+            run_control(net, max_iter=200, recycle=recycle if interval else None)
             yield read(net)
 
 
-def simbench_days(days, controller, options):
-    end = str(np.datetime64("2016-01-01") + days)
+def simbench_week(controller, options):
     study = simgrid.load_scenario(
-        "simbench:1-MV-rural--2-sw", end=end, set={f"controllers.{controller}": options}
+        "simbench:1-MV-rural--2-sw", end="2016-01-08", set={f"controllers.{controller}": options}
     )
     return simulate(study, controller)[controller]
 
@@ -115,10 +115,8 @@ def test_tap_agrees_with_pandapower_over_a_week():
         for trafo in net.trafo.index:
             DiscreteTapControl(net, trafo, 1.011, 1.028)
 
-    theirs = np.array(
-        list(pandapower_days(add, lambda net: [*net.trafo.tap_pos, *net.res_bus.vm_pu], 0, 672))
-    )
-    run = simbench_days(7, "tap", {"vm_set_pu": 1.0195, "dead_band_pu": 0.0085})
+    theirs = np.array(list(pandapower_week(add, lambda net: [*net.trafo.tap_pos, *net.res_bus.vm_pu])))
+    run = simbench_week("tap", {"vm_set_pu": 1.0195, "dead_band_pu": 0.0085})
     assert run.intervals.tap_operations.sum() > 2
     assert (run.table("taps").to_numpy() == theirs[:, :2]).all()
     assert run.table("voltages").to_numpy() == pytest.approx(theirs[:, 2:], abs=1e-6)
@@ -143,7 +141,8 @@ def test_volt_var_agrees_with_pandapower_over_a_week():
             max_p_error=1e-6,
         )
 
-    theirs = np.array(list(pandapower_days(add, lambda net: net.res_bus.vm_pu.tolist(), 0, 672)))
-    run = simbench_days(7, "volt_var", {"preset": "ieee1547"})
+    only_powers_change = {"bus_pq": True, "trafo": False, "gen": False}
+    theirs = np.array(list(pandapower_week(add, lambda net: net.res_bus.vm_pu.tolist(), only_powers_change)))
+    run = simbench_week("volt_var", {"preset": "ieee1547"})
     assert run.table("reactive").min(axis=None) < -0.1
     assert run.table("voltages").to_numpy() == pytest.approx(theirs, abs=1e-6)

@@ -45,11 +45,11 @@ def test_block_and_single_paths_agree(kind):
         snapshot_injection_pu(grid) * rng.uniform(-1.5, 2.5, (150, 1)) * rng.uniform(0.5, 1.5, (150, 20))
     )
     rows, flows = rng.permutation(150)[:101], solver.new_flows(150)
-    solver.solve_rows(injection_pu, rows, flows)
+    solver.solve_rows(injection_pu, rows, flows, block_pu := np.zeros_like(injection_pu))
     for row in rows:
         v_pu, vm_pu, loading = np.full(20, np.nan, complex), np.zeros(20), np.zeros((len(grid.branches), 2))
         assert solver.solve(injection_pu[row], v_pu) > 0
-        assert flows.v_pu[row] == pytest.approx(v_pu, abs=2e-9)
+        assert block_pu[row] == pytest.approx(v_pu, abs=2e-9)
         assert flows.flags[row] == measure(solver.limits, v_pu, vm_pu, loading)
         assert flows.vm_pu[:, row] == pytest.approx(vm_pu, abs=1e-7)
         assert flows.loading_percent[:, row] == pytest.approx(100 * loading.max(axis=1), rel=1e-6, abs=1e-6)
@@ -65,10 +65,10 @@ def test_newton_takes_over_near_collapse_and_a_failure_stays_in_its_lane():
         generators=grid.generators.changed(vm_set_pu=1.0),
     )
     p_pu, solver = np.array([1.0, 4.99, 5.2, 2.0]), Solver(grid)
-    flows = solver.new_flows(4)
-    solver.solve_rows(np.c_[np.zeros(4), -p_pu].astype(complex), np.arange(4), flows)
+    flows, v_pu = solver.new_flows(4), np.zeros((4, 2), complex)
+    solver.solve_rows(np.c_[np.zeros(4), -p_pu].astype(complex), np.arange(4), flows, v_pu)
     solved = [0, 1, 3]
-    assert abs(flows.v_pu[solved, 1]) == pytest.approx(
+    assert abs(v_pu[solved, 1]) == pytest.approx(
         np.sqrt(0.5 + np.sqrt(0.25 - (0.1 * p_pu[solved]) ** 2)), abs=1e-8
     )
     assert flows.flags[2] == NOT_CONVERGED
