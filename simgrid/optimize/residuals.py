@@ -14,6 +14,8 @@ from simgrid.optimize.products import Columns, add_side_transpose, add_sparse_pr
 from simgrid.optimize.program import Evaluation, Point, Program
 from simgrid.optimize.vectors import largest, largest_product, longest_step, move, total, total_product
 
+_NO_ROOM = 1e-10  # a narrower range, such as a PV plant's at dawn, fixes its variable: μ/s would overflow
+
 
 class Residuals(NamedTuple):
     dual: Floats
@@ -54,7 +56,7 @@ class Problem:
         columns = np.repeat(np.arange(layout.size, len(program.lower)), np.diff(border.indptr))
         self.border = Columns(border.indices.astype(np.int64), columns, border.data)
 
-        is_free = program.lower < program.upper
+        is_free = program.upper - program.lower > _NO_ROOM
         self.free, self.rows = is_free.astype(float), 1.0 - np.isnan(program.rhs)
         self.rhs = np.where(self.rows, program.rhs, 0.0)
         bounds = np.where(is_free, -program.lower, np.inf), np.where(is_free, program.upper, np.inf)

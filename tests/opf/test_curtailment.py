@@ -52,6 +52,13 @@ def test_it_reads_the_ranges_at_each_solve():
     assert correction.x_pu == pytest.approx(controls.upper_pu, abs=1e-6)
 
 
+def test_a_plant_with_next_to_no_power():
+    grid = feeder(plant_mw=2.5)
+    solver, controls = problem(grid)
+    controls.upper_pu[0] = 1e-190
+    assert solver.solve(snapshot_injection_pu(grid), power_flow(grid).v_pu).outcome == Outcome.OPTIMAL
+
+
 def test_the_least_sum_of_violations():
     """Curtailing the one plant relieves its own line, and deepens the undervoltage at a heavy load."""
     grid = feeder(count=4, load_mw=0.0)
