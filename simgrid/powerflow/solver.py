@@ -39,7 +39,7 @@ class Solver:
     def solve_rows(
         self, injection_pu: Complexes, rows: Ints, flows: block.Flows, v_pu: Complexes | None = None
     ) -> None:
-        """Solve some rows of an [interval, node] array into the same rows of `flows`, and of `v_pu` if given."""
+        """Solve some rows of an [interval, node] array into the same rows of `flows` and `v_pu`."""
         self._check(injection_pu, injection_pu if v_pu is None else v_pu)
         network, lanes, rows = self.network, self._lanes, np.ascontiguousarray(rows, np.int64)
         last_pu = np.full(len(self.dead), np.nan, complex)

@@ -80,11 +80,11 @@ def test_a_grid_without_tap_changers_is_refused():
         simulate(simgrid.load_scenario("matpower:case33bw", start="2025-01-01", end="2025-01-02"), "tap")
 
 
-def pandapower_week(add_controllers, read, recycle=None):
+def pandapower_week(add_controllers, read):
     """Step pandapower's controllers through SimBench's MV grid, each interval from the one before."""
 
+    import pandapower as pp
     import simbench
-    from pandapower.control import run_control
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -96,7 +96,7 @@ def pandapower_week(add_controllers, read, recycle=None):
             for (table, column), values in series.items():
                 if values.shape[1]:
                     net[table][column] = values.iloc[interval]
-            run_control(net, max_iter=200, recycle=recycle if interval else None)
+            pp.runpp(net, run_control=True, max_iter=200)
             yield read(net)
 
 
@@ -141,8 +141,7 @@ def test_volt_var_agrees_with_pandapower_over_a_week():
             max_p_error=1e-6,
         )
 
-    only_powers_change = {"bus_pq": True, "trafo": False, "gen": False}
-    theirs = np.array(list(pandapower_week(add, lambda net: net.res_bus.vm_pu.tolist(), only_powers_change)))
+    theirs = np.array(list(pandapower_week(add, lambda net: net.res_bus.vm_pu.tolist())))
     run = simbench_week("volt_var", {"preset": "ieee1547"})
     assert run.table("reactive").min(axis=None) < -0.1
     assert run.table("voltages").to_numpy() == pytest.approx(theirs, abs=1e-6)
