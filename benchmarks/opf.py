@@ -162,13 +162,13 @@ def _contingencies() -> Section:
         )
         seconds, solution = best_of(partial(solver.solve, program), 2)  # the first run also orders the matrix
         pace[kkt], reached[kkt] = seconds / solution.iterations, solution.objective
-    require_same("cost after two iterations", reached["schur"], reached["direct"], 1e-6 * reached["direct"])
+    require_same("cost after two iterations", reached["schur"], reached["direct"], 1e-4 * reached["direct"])
     whole = solve_opf(grid, outages=outages, threads=1)
     return Section(
         "Security-constrained OPF",
         "`case1354_pegase` with 100 branch outages: those of least flow that don't split the grid, so that a "
         "secure dispatch exists. One thread. Both solvers take the first two iterations, to the same cost "
-        "within 1e-6; ordering the matrix isn't counted.",
+        "within 1e-4, to which steps are refined; ordering the matrix isn't counted.",
         ["per iteration, `schur`", "`direct`", "ratio"],
         [[duration(pace["schur"]), duration(pace["direct"]), times(pace["direct"] / pace["schur"])]],
         f"With default options the whole problem is {whole.status} after {whole.iterations} iterations and "
