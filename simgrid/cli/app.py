@@ -231,6 +231,9 @@ def opf(
         ),
     ] = None,
     kkt: Kkt = None,
+    redispatch: Annotated[
+        bool | None, typer.Option(help="Let active power move; by default not for losses.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Solve the AC optimal power flow of a grid's snapshot."""
@@ -240,7 +243,13 @@ def opf(
         grid,
         outages,
         as_json,
-        {"objective": objective, "method": method, "coordinates": coordinates, "kkt": kkt},
+        {
+            "objective": objective,
+            "method": method,
+            "coordinates": coordinates,
+            "kkt": kkt,
+            "redispatch": redispatch,
+        },
     )
 
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from simgrid._arrays import Complexes, Floats, Ints
 from simgrid._jit import kernel
-from simgrid.optimize.lanes import Four, Lanes, Pack, Packs, add_four, packs, plus, put_four
+from simgrid._lanes import Four, Lanes, Pack, Packs, add_four, packs, plus, put_four
 from simgrid.optimize.program import Evaluation, Pattern
 
 

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints
+from simgrid._lanes import aligned_empty
 from simgrid.errors import InputError
 from simgrid.grid.admittance import branch_admittances
 from simgrid.grid.model import Grid
@@ -22,7 +23,6 @@ from simgrid.grid.topology import Supply, supply
 from simgrid.opf import flows
 from simgrid.opf.no_load import no_load_voltages, typical_power_mw
 from simgrid.optimize.elimination import ANYWHERE, FIRST, LAST
-from simgrid.optimize.lanes import aligned_empty
 from simgrid.optimize.program import Evaluation, Layout, Pattern
 
 _NONE = np.zeros(0, np.int64)

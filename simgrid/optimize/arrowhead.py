@@ -19,10 +19,10 @@ from scipy import sparse
 
 from simgrid._arrays import Bools, Floats, Ints
 from simgrid._jit import kernel
+from simgrid._lanes import Lanes, aligned_zeros, packs
 from simgrid.optimize.elimination import Elimination, Ports, trace_ports
 from simgrid.optimize.fronts import Fronts, FrontWork, factor_fronts, plan_fronts, solve_fronts, tallest
 from simgrid.optimize.kkt import KktMatrix
-from simgrid.optimize.lanes import Lanes, aligned_zeros, packs
 from simgrid.optimize.products import Columns, add_sparse_product
 from simgrid.optimize.program import Layout, Pattern
 from simgrid.optimize.tile_ldl import (

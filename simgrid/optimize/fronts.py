@@ -11,7 +11,7 @@ import numpy as np
 
 from simgrid._arrays import Floats, Ints
 from simgrid._jit import kernel
-from simgrid.optimize.lanes import EIGHT_LANES, Packs, packs, plus, raw
+from simgrid._lanes import EIGHT_LANES, Packs, packs, plus, raw
 
 
 class Fronts(NamedTuple):

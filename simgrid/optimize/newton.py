@@ -14,8 +14,8 @@ import numpy as np
 
 from simgrid._arrays import Floats, Ints
 from simgrid._jit import kernel
+from simgrid._lanes import aligned_empty, raw
 from simgrid.optimize.kkt import RIGID, KktMatrix, KktSolver
-from simgrid.optimize.lanes import aligned_empty, raw
 from simgrid.optimize.products import (
     add_side_curvature,
     add_side_transpose,

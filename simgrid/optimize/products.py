@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from simgrid._arrays import Floats, Ints
 from simgrid._jit import kernel
-from simgrid.optimize.lanes import Lanes, add_four, dot, four, packs, raw
+from simgrid._lanes import Lanes, add_four, dot, four, packs, raw
 from simgrid.optimize.program import Pattern
 
 

@@ -17,8 +17,8 @@ import numpy as np
 from scipy import sparse
 
 from simgrid._arrays import Floats, Ints
+from simgrid._lanes import EIGHT_LANES, ONE_LANE, Lanes
 from simgrid.optimize.elimination import Elimination, analyse
-from simgrid.optimize.lanes import EIGHT_LANES, ONE_LANE, Lanes
 
 
 class Pattern(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from simgrid._arrays import Floats, Ints
 from simgrid._jit import kernel
-from simgrid.optimize.lanes import raw
+from simgrid._lanes import raw
 from simgrid.optimize.products import Columns, add_side_transpose, add_sparse_product, add_tile_product
 from simgrid.optimize.program import Evaluation, Point, Program
 from simgrid.optimize.vectors import largest, largest_product, longest_step, move, total, total_product

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from simgrid._arrays import Floats
 from simgrid._jit import kernel
+from simgrid._lanes import Four, Lanes, Pack, Packs, add_four, dot, four, packs, plus, put_four, raw
 from simgrid.optimize.elimination import Elimination, Ports
-from simgrid.optimize.lanes import Four, Lanes, Pack, Packs, add_four, dot, four, packs, plus, put_four, raw
 from simgrid.optimize.program import Pattern
 
 Tile = tuple[Four, Four, Four, Four]

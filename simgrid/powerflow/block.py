@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid._jit import kernel
+from simgrid._lanes import aligned_zeros, packs
 from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
-from simgrid.optimize.lanes import aligned_zeros, packs
 from simgrid.powerflow.limits import (
     NOT_CONVERGED,
     OVERLOAD,
