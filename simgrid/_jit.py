@@ -1,6 +1,7 @@
 """How kernels are compiled, cached and kept out of timings."""
 
 import hashlib
+import pickle
 import sys
 import time
 from collections.abc import Callable
@@ -65,6 +66,13 @@ class _DependencyCache(FunctionCache):
 
     def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
         return (*super()._index_key(sig, codegen), _source_digest(self._py_func.__module__))
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except (ImportError, AttributeError, EOFError, pickle.UnpicklingError):
+            self.flush()  # damaged, or left by a version whose types had other names
+            return None
 
 
 @cache

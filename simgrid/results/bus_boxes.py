@@ -45,7 +45,7 @@ def bus_boxes(results: Results, controller: str | None = None, ax: Axes | None =
     x, colour, half = np.arange(len(buses)), style.colour_of(results, run.name), 0.35
     ax.vlines(x, low, high, color=colour, linewidth=0.8)
     corners = np.dstack([x[:, None] + [-half, -half, half, half], np.c_[lower, upper, upper, lower]])
-    boxes = ax.add_collection(PolyCollection(list(corners), color=colour, linewidth=0))
+    ax.add_collection(PolyCollection(list(corners), color=colour, linewidth=0))
     ax.hlines(median, x - half, x + half, color=style.LIMIT, linewidth=0.8)
     style.draw_limit(ax, results, "vm_min_pu")
     style.draw_limit(ax, results, "vm_max_pu")
@@ -53,5 +53,5 @@ def bus_boxes(results: Results, controller: str | None = None, ax: Axes | None =
     every = -(-len(buses) // min(_MOST_LABELS, 90 // (max(map(len, labels)) + 1)))
     style.label_x(ax, x[::every], labels[::every])
     ax.set(xlim=(-1, len(buses)), xlabel="Bus", ylabel="Voltage (pu)")
-    style.legend(ax, [boxes], [run.name])
+    style.name_run(ax, run)
     return ax

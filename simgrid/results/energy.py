@@ -83,7 +83,8 @@ def _figures(run: Run, by: By, capacity_mwh: float) -> pd.DataFrame:
     periods, starts = np.unique(period[order], return_index=True)
 
     def total(values: pd.Series) -> np.ndarray:
-        return np.add.reduceat(np.nan_to_num(values.to_numpy())[order] + 0, starts)
+        ordered = values.to_numpy()[order]
+        return np.add.reduceat(np.where(ordered == ordered, ordered, 0), starts)
 
     def largest(values: pd.Series) -> Floats:
         return np.fmax.reduceat(values.to_numpy()[order], starts)

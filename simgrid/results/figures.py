@@ -44,7 +44,9 @@ def _stacked(
         ax.xaxis.set_label_coords(0.5, -0.28 / height_in)
         draw(ax=ax)
         if place < len(draws) - 1:
-            ax.set(xticks=[], xlabel="")
+            ax.xaxis.set_visible(False)
+        if place and (legend := ax.get_legend()):  # the first panel's serves for all
+            legend.remove()
     if same_scale:
         low, high = zip(*(ax.get_ylim() for ax in figure.axes), strict=True)
         for ax in figure.axes:
@@ -106,9 +108,13 @@ def sheets(results: Results) -> Iterator[Sheet]:
     yield Sheet(
         "duration_curves", "Duration curves", "The intervals, sorted from the worst to the best.", figure
     )
-    figure = _stacked(each(plots.heat_map, quantity=critical), 1.25, right_in=1.15)
+    first, *others = each(plots.heat_map, quantity=critical, colour_bar=False)
+    figure = _stacked([partial(first, colour_bar=True), *others], 1.25, right_in=1.15)
     yield Sheet(
-        "heat_maps", "By day and hour", "In local time. White marks intervals without a value.", figure
+        "heat_maps",
+        "By day and hour",
+        "In local time, on one colour scale. White marks intervals without a value.",
+        figure,
     )
 
     shown = [critical, *["in_feed_mw"] * int(feeds_in), *["charging_mw"] * charges]

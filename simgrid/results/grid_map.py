@@ -60,9 +60,10 @@ def grid_map(results: Results, controller: str | None = None, ax: Axes | None = 
         middles = np.mean(
             [[position[node] for node in overloaded[end]] for end in ("from_node", "to_node")], axis=0
         )
-        ax.scatter(*middles.T, max(size, 45), paint(overloaded.hours), "D", edgecolors="white", zorder=3)
+        x, y = middles.T
+        ax.scatter(x, y, max(size, 45), paint(overloaded.hours), marker="D", edgecolors="white", zorder=3)
     ax.figure.colorbar(scale, cax=ax.inset_axes((1.015, 0, 0.015, 1)), label="Hours in violation")
-    ax.set_title(style.plain(run.name), loc="left", fontsize="medium", y=1, pad=4)
+    style.name_run(ax, run)
     ax.set_axis_off()
     return ax
 

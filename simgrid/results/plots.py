@@ -55,13 +55,11 @@ def voltage_band(results: Results, controller: str | None = None, ax: Axes | Non
     starts, edges, _ = _bins(run)
     low = _last_again(np.fmin.reduceat(run.intervals.vm_min_pu.to_numpy(), starts))
     high = _last_again(np.fmax.reduceat(run.intervals.vm_max_pu.to_numpy(), starts))
-    band = ax.fill_between(
-        edges, low, high, step="post", color=style.colour_of(results, run.name), linewidth=0
-    )
+    ax.fill_between(edges, low, high, step="post", color=style.colour_of(results, run.name), linewidth=0)
     style.draw_limit(ax, results, "vm_min_pu")
     style.draw_limit(ax, results, "vm_max_pu")
     style.time_axis(ax, edges[0], edges[-1])
-    style.legend(ax, [band], [run.name])
+    style.name_run(ax, run)
     ax.set_ylabel("Voltage (pu)")
     return ax
 
@@ -136,7 +134,12 @@ def duration_curves(results: Results, quantity: str = "vm_max_pu", ax: Axes | No
 
 
 def heat_map(
-    results: Results, controller: str | None = None, quantity: str = "vm_max_pu", ax: Axes | None = None
+    results: Results,
+    controller: str | None = None,
+    quantity: str = "vm_max_pu",
+    ax: Axes | None = None,
+    *,
+    colour_bar: bool = True,
 ) -> Axes:
     """A column of `intervals` by day and local hour, on one colour scale for all controllers."""
     ax, run, label = style.axes_for(ax), style.run_of(results, controller), style.label_of(quantity)
@@ -157,10 +160,11 @@ def heat_map(
         interpolation_stage="rgba",
         extent=(first, first + cells.shape[1], 0, 24),
     )
-    ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.015, 1)), label=label.replace(" (", "\n("))
+    if colour_bar:
+        ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.015, 1)), label=label.replace(" (", "\n("))
     style.time_axis(ax, first, first + cells.shape[1])
     ax.set(yticks=(0, 12, 24), ylabel="Hour")
-    ax.set_title(style.plain(run.name), loc="left", fontsize="medium", y=1, pad=4)
+    style.name_run(ax, run)
     return ax
 
 

@@ -89,6 +89,10 @@ def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object]) -> None:
     )
 
 
+def name_run(ax: Axes, run: Run) -> None:
+    ax.set_title(plain(run.name), loc="left", fontsize="medium", y=1, pad=4)
+
+
 def draw_limit(ax: Axes, results: Results, quantity: str) -> None:
     """A dashed line at the limit that most buses have, or at full loading."""
     if quantity == "loading_max_percent":
