@@ -12,11 +12,14 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums and fused multiply-adds let loops vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_kernel_modules: dict[int, str] = {}  # by the id of each kernel
 
 
 def kernel(function: Function) -> Function:
@@ -26,6 +29,12 @@ def kernel(function: Function) -> Function:
     Views and `a[:] = scalar` work; `np.empty`, array expressions and `a[:] = b` don't.
     """
     return _compile(function, _FAST_MATH)
+
+
+def inner_kernel(function: Function) -> Function:
+    """A `kernel` that only other kernels call. It gets no entry from Python, which is slow to compile."""
+    _kernel_modules[id(function)] = function.__module__
+    return cast(Function, register_jitable(fastmath=_FAST_MATH, **_OPTIONS)(function))
 
 
 def finite_kernel(function: Function) -> Function:
@@ -51,8 +60,8 @@ def direct(compiled: Function) -> Function:
 
 
 def _compile(function: Function, fastmath: Any) -> Function:
-    options: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True, "_nrt": False}
-    compiled: Any = numba.njit(fastmath=fastmath, **options)(function)
+    compiled: Any = numba.njit(fastmath=fastmath, nogil=True, **_OPTIONS)(function)
+    _kernel_modules[id(compiled)] = function.__module__
     if compiled is not function:  # NUMBA_DISABLE_JIT returns the function itself
         try:
             compiled._cache = _DependencyCache(function)
@@ -78,11 +87,7 @@ class _DependencyCache(FunctionCache):
 @cache
 def _source_digest(module_name: str) -> str:
     module = sys.modules[module_name]
-    callees = {
-        value.py_func.__module__
-        for value in vars(module).values()
-        if isinstance(value, numba.core.dispatcher.Dispatcher)
-    }
+    callees = {_kernel_modules.get(id(value), module_name) for value in vars(module).values()}
     digest = hashlib.sha256(Path(str(module.__file__)).read_bytes())
     for name in sorted(callees - {module_name}):
         digest.update(_source_digest(name).encode())

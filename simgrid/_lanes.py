@@ -20,7 +20,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
 from simgrid._arrays import Floats
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel
 
 Lanes = tuple[int, ...]  # only its length counts, which numba knows at compile time
 Pack = Any
@@ -169,29 +169,29 @@ _declare(operator.getitem, _read, (_PacksType, types.Integer), _load)
 _declare(operator.setitem, _write, (_PacksType, types.Integer, _PackType), _store)
 
 
-@kernel
+@inner_kernel
 def four(view: Packs, first: int) -> Four:
     """Four consecutive packs."""
     return view[first], view[first + 1], view[first + 2], view[first + 3]
 
 
-@kernel
+@inner_kernel
 def put_four(view: Packs, first: int, values: Four) -> None:
     view[first], view[first + 1], view[first + 2], view[first + 3] = values
 
 
-@kernel
+@inner_kernel
 def dot(a: Four, b: Four) -> Pack:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
 
-@kernel
+@inner_kernel
 def plus(a: Four, factor: Pack, b: Four) -> Four:
     """a + factor·b."""
     return a[0] + factor * b[0], a[1] + factor * b[1], a[2] + factor * b[2], a[3] + factor * b[3]
 
 
-@kernel
+@inner_kernel
 def add_four(view: Packs, first: int, a: Pack, b: Pack, c: Pack, d: Pack) -> None:
     view[first] += a
     view[first + 1] += b

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Complexes, Floats, Ints
-from simgrid._jit import direct, kernel
+from simgrid._jit import direct, inner_kernel, kernel
 from simgrid.engine import Observation
 from simgrid.powerflow.network import Network
 from simgrid.powerflow.single import FAILED, Workspace, solve_state
@@ -43,7 +43,7 @@ def settle(observation: Observation, curve: Curve, limit_mw: Floats) -> Settled:
     return Settled(after_mva.real, after_mva.imag, abs(iterations), iterations > 0)
 
 
-@kernel
+@inner_kernel
 def _curve_at(curve: Curve, vm_pu: float) -> float:
     output = curve.output[0]
     for k in range(1, len(curve.vm_pu)):

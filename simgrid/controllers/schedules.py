@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Floats, Ints
-from simgrid._jit import direct, kernel
+from simgrid._jit import direct, inner_kernel, kernel
 from simgrid.engine.vehicles import EvState
 from simgrid.optimize import cra, sra
 from simgrid.optimize.allocation import MAX_ITERATIONS
@@ -64,7 +64,7 @@ def new_schedules(devices: int, groups: int, horizon: int) -> Schedules:
     )
 
 
-@kernel
+@inner_kernel
 def _grid_mw(stored_mwh: float, charge: float, discharge: float, step_s: float) -> float:
     return stored_mwh * (1 / charge if stored_mwh > 0 else discharge) * (3600 / step_s)
 
@@ -98,7 +98,7 @@ def follow(plans: Schedules, terms: Terms, devices: EvState, now: int, p_mw: Flo
     return due
 
 
-@kernel
+@inner_kernel
 def _set(plans: Schedules, terms: Terms, k: int, row: int, stored_mwh: float) -> None:
     """Change one interval of a plan, and its group's sum with it."""
     old_mwh, charge, discharge = plans.stored_mwh[row, k], terms.efficiency[0, k], terms.efficiency[1, k]
@@ -110,7 +110,7 @@ def _set(plans: Schedules, terms: Terms, k: int, row: int, stored_mwh: float) ->
         plans.stored_mwh[row, k] = stored_mwh
 
 
-@kernel
+@inner_kernel
 def _pose(
     plans: Schedules, terms: Terms, devices: EvState, k: int, now: int, signal_mw: Floats
 ) -> tuple[int, float]:
@@ -137,7 +137,7 @@ def _pose(
     return count, min(need_mwh, room_mwh)
 
 
-@kernel
+@inner_kernel
 def _adopt(plans: Schedules, terms: Terms, k: int, now: int, count: int) -> None:
     horizon = len(plans.stored_mwh)
     row, plans.ends_at[k] = now % horizon, now + count

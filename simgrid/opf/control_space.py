@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from simgrid._arrays import Complexes, Floats
-from simgrid._jit import direct, kernel
+from simgrid._jit import direct, inner_kernel, kernel
 from simgrid.grid.model import Grid
 from simgrid.opf.controls import Controls, Correction, Outcome
 from simgrid.opf.working_set import (
@@ -120,13 +120,13 @@ def _minimise(
     return _FAILED, iteration + 1
 
 
-@kernel
+@inner_kernel
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
     for k in range(len(source)):
         target[k] = source[k]
 
 
-@kernel
+@inner_kernel
 def _begin(
     network: Network, work: Workspace, controls: Controls, v_start: Complexes, x: Floats, v: Complexes
 ) -> tuple[float, bool]:
@@ -147,7 +147,7 @@ def _begin(
     return total_pu, solvable
 
 
-@kernel
+@inner_kernel
 def _solve_with_penalty_update(sub: Subproblem, count: int, penalty: float) -> float:
     """Raise β while a multiplier is held back by it. Returns β, or NaN if the subproblem failed."""
     if penalty > _FIRST_PENALTY and _largest(sub.multiplier[:count]) < 0.5 * penalty / _PENALTY_GROWTH:
@@ -159,7 +159,7 @@ def _solve_with_penalty_update(sub: Subproblem, count: int, penalty: float) -> f
     return np.nan
 
 
-@kernel
+@inner_kernel
 def _largest(multipliers: Floats) -> float:
     largest = 0.0
     for multiplier in multipliers:
@@ -167,7 +167,7 @@ def _largest(multipliers: Floats) -> float:
     return largest
 
 
-@kernel
+@inner_kernel
 def _promised_gain(sub: Subproblem, working: WorkingSet, count: int, penalty: float) -> tuple[float, bool]:
     """By how much the convex bounds say that w·x + Σ μ_i·max(0, c_i) falls, and whether x is final."""
     gain, negligible, met = -dot(sub.weight, sub.step), _NEGLIGIBLE_GAIN, True
@@ -181,7 +181,7 @@ def _promised_gain(sub: Subproblem, working: WorkingSet, count: int, penalty: fl
     return gain if gain > negligible else -np.inf, met and gain <= negligible
 
 
-@kernel
+@inner_kernel
 def _step_pays(sub: Subproblem, working: WorkingSet, count: int, promised: float) -> bool:
     """Hold the step against the power flow. If it gains too little, raise α wherever the bound failed."""
     gain, length = -dot(sub.weight, sub.step), dot(sub.step, sub.step)

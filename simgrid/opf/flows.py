@@ -12,7 +12,7 @@ import math
 from typing import NamedTuple
 
 from simgrid._arrays import Complexes, Floats, Ints
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel, kernel
 from simgrid._lanes import Four, Lanes, Pack, Packs, add_four, packs, plus, put_four
 from simgrid.optimize.program import Evaluation, Pattern
 
@@ -36,7 +36,7 @@ class Equations(NamedTuple):
     kappa: Floats  # 1 where the rating bounds the current, 0 where it bounds the power
 
 
-@kernel
+@inner_kernel
 def _polar_term(terms: Terms, k: int, x: Packs, phasor: Packs) -> tuple[Pack, Pack, Four, Four]:
     """P, Q and their gradients in (θᵢ, vᵢ, θⱼ, vⱼ): Torres (2.6–9)."""
     i, j, own = 2 * terms.tiles[k, 0], 2 * terms.tiles[k, 3], terms.y_own[k]
@@ -47,7 +47,7 @@ def _polar_term(terms: Terms, k: int, x: Packs, phasor: Packs) -> tuple[Pack, Pa
     return vi * (own.real * vi + vj * a), vi * (vj * b - own.imag * vi), dp, dq
 
 
-@kernel
+@inner_kernel
 def _turned(y: complex, phasor: Packs, i: int, j: int) -> tuple[Pack, Pack]:
     """a + jb = conj(y)·exp(j(θᵢ − θⱼ))."""
     cos = phasor[i] * phasor[j] + phasor[i + 1] * phasor[j + 1]
@@ -55,7 +55,7 @@ def _turned(y: complex, phasor: Packs, i: int, j: int) -> tuple[Pack, Pack]:
     return y.real * cos + y.imag * sin, y.real * sin - y.imag * cos
 
 
-@kernel
+@inner_kernel
 def _rectangular_term(terms: Terms, k: int, x: Packs) -> tuple[Pack, Pack, Four, Four]:
     """P, Q and their gradients in (fᵢ, eᵢ, fⱼ, eⱼ): Torres (2.1–4). S = vᵢ·conj(c) for the current c."""
     i, j, own, y = 2 * terms.tiles[k, 0], 2 * terms.tiles[k, 3], terms.y_own[k], terms.y_mutual[k]
@@ -68,12 +68,12 @@ def _rectangular_term(terms: Terms, k: int, x: Packs) -> tuple[Pack, Pack, Four,
     return ei * c_real + fi * c_imag, fi * c_real - ei * c_imag, dp, dq
 
 
-@kernel
+@inner_kernel
 def _term(polar: bool, terms: Terms, k: int, x: Packs, phasor: Packs) -> tuple[Pack, Pack, Four, Four]:
     return _polar_term(terms, k, x, phasor) if polar else _rectangular_term(terms, k, x)
 
 
-@kernel
+@inner_kernel
 def _add_curvature(
     polar: bool, terms: Terms, k: int, x: Packs, phasor: Packs, wp: Pack, wq: Pack, w_square: Pack, out: Packs
 ) -> None:
@@ -98,7 +98,7 @@ def _add_curvature(
         add_four(out, 4 * ji, alike, -crossed, crossed, alike)
 
 
-@kernel
+@inner_kernel
 def _add_outer(out: Packs, tile: int, w: Pack, p: Four, q: Four, row: int, column: int) -> None:
     """One tile of w·(∇P·∇Pᵀ + ∇Q·∇Qᵀ)."""
     for r in range(2):

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel, kernel
 from simgrid.optimize.dual_gradient import DualWork, Hinges, maximise_dual, new_dual_work
 from simgrid.powerflow.limits import squared
 from simgrid.powerflow.network import Limits
@@ -109,7 +109,7 @@ class VoltageProblem:
         )
 
 
-@kernel
+@inner_kernel
 def _linearise(quadratics: _Quadratics, rows: Rows, hinges: Hinges, v: Complexes) -> float:
     """Values, and gradients ∂/∂Re v + j·∂/∂Im v, at v. Returns the largest violation of a limit."""
     nodes = len(v)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel
 from simgrid.opf.controls import Controls
 from simgrid.optimize.dc_subproblem import Subproblem
 from simgrid.powerflow.jacobian import Jacobian, factor_jacobian, solve_adjoint
@@ -40,7 +40,7 @@ def new_working_set(nodes: int, branches: int, rows: int) -> WorkingSet:
     )
 
 
-@kernel
+@inner_kernel
 def keep_binding(working: WorkingSet, sub: Subproblem) -> int:
     """Start from the limits that bound in the last solve, with their multipliers. Returns how many."""
     working.holds[:] = False
@@ -56,13 +56,13 @@ def keep_binding(working: WorkingSet, sub: Subproblem) -> int:
     return count
 
 
-@kernel
+@inner_kernel
 def _put(working: WorkingSet, sub: Subproblem, row: int, limit: int, multiplier: float) -> None:
     working.limit[row], working.holds[limit], working.merit_weight[row] = limit, True, 0.0
     sub.multiplier[row], sub.curvature[row] = multiplier, 0.0
 
 
-@kernel
+@inner_kernel
 def find_excess(limits: Limits, v: Complexes, working: WorkingSet) -> float:
     """c of every limit at v. Returns the largest."""
     excess, nodes, worst = working.excess, len(v), -np.inf
@@ -78,7 +78,7 @@ def find_excess(limits: Limits, v: Complexes, working: WorkingSet) -> float:
     return worst
 
 
-@kernel
+@inner_kernel
 def add_violated(
     network: Network, working: WorkingSet, sub: Subproblem, count: int, most: int, peaks_only: bool
 ) -> tuple[int, bool]:
@@ -102,7 +102,7 @@ def add_violated(
         count += 1
 
 
-@kernel
+@inner_kernel
 def _is_peak(network: Network, excess: Floats, limit: int, nodes: int) -> bool:
     if limit >= 2 * nodes:
         return excess[limit] >= excess[limit ^ 1]  # the branch's other end
@@ -113,7 +113,7 @@ def _is_peak(network: Network, excess: Floats, limit: int, nodes: int) -> bool:
     return True
 
 
-@kernel
+@inner_kernel
 def linearise(
     network: Network,
     limits: Limits,
@@ -140,7 +140,7 @@ def linearise(
             sub.gradient[row, j] = unit_pu * (by_p + by_q)
 
 
-@kernel
+@inner_kernel
 def _voltage_gradient(limits: Limits, v: Complexes, limit: int, excess: float, gradient: Complexes) -> None:
     """∂c/∂θ + j·∂c/∂ln|v| per node. For a current I = Σ y·v, d ln|I| = Re Σ (y·v / I)(d ln|v| + j·dθ)."""
     nodes = len(v)

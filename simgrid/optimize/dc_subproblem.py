@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Floats, Ints
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel
 
 _PROXIMAL = 1e-7  # ρ₀ / β: makes d(λ) unique, and has no effect once d = 0
 _SMOOTHINGS = 4  # where degenerate constraints make the steps zigzag, ρ₀ is raised tenfold
@@ -59,7 +59,7 @@ def new_subproblem(variables: int, constraints: int) -> Subproblem:
     )
 
 
-@kernel
+@inner_kernel
 def dot(a: Floats, b: Floats) -> float:
     total = 0.0
     for j in range(len(a)):
@@ -67,7 +67,7 @@ def dot(a: Floats, b: Floats) -> float:
     return total
 
 
-@kernel
+@inner_kernel
 def solve_subproblem(sub: Subproblem, count: int, penalty: float) -> bool:
     """Maximise the dual from `sub.multiplier`. Returns whether it converged."""
     multiplier, price, ascent, norm = sub.multiplier, sub.vectors[0], sub.small[0], sub.small[1]
@@ -114,7 +114,7 @@ def solve_subproblem(sub: Subproblem, count: int, penalty: float) -> bool:
     return False
 
 
-@kernel
+@inner_kernel
 def _combine(rows: Floats, factors: Floats, total: Floats) -> None:
     """total ← Σ factors[i] · rows[i]."""
     total[:] = 0.0
@@ -125,7 +125,7 @@ def _combine(rows: Floats, factors: Floats, total: Floats) -> None:
                 total[j] += factor * rows[i, j]
 
 
-@kernel
+@inner_kernel
 def _newton_direction(sub: Subproblem, count: int, moving: int, rho: float, penalty: float) -> None:
     """Solve (J Jᵀ/ρ + εI) p = model, where J_i = g_i + 2α_i d over the variables off their bounds.
 
@@ -164,7 +164,7 @@ def _newton_direction(sub: Subproblem, count: int, moving: int, rho: float, pena
         moving = kept
 
 
-@kernel
+@inner_kernel
 def _line_search(sub: Subproblem, count: int, rho: float, reach: float) -> float:
     """The τ ≤ reach at which the dual's slope along the direction is zero: Newton within a bracket."""
     ascent, price, price_rate = sub.small[0, :count], sub.vectors[0], sub.vectors[1]

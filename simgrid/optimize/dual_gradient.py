@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Complexes, Floats, Indices
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel
 
 _EPSILON = 1e-3  # keeps diag(Dᵀλ) invertible; has no effect once d = 0
 
@@ -46,7 +46,7 @@ def new_dual_work(hinges: Hinges, variables: int) -> DualWork:
     )
 
 
-@kernel
+@inner_kernel
 def _dual_value(hinges: Hinges, multiplier: Floats, work: DualWork) -> float:
     """Set d(λ) = −Cᵀλ / (2·(ε + Dᵀλ)), and return the dual's value there."""
     pull, bend, d, value = work.per_function[0], work.per_function[1], work.step, 0.0
@@ -70,7 +70,7 @@ def _dual_value(hinges: Hinges, multiplier: Floats, work: DualWork) -> float:
     return value
 
 
-@kernel
+@inner_kernel
 def _dual_gradient(hinges: Hinges, work: DualWork, rows: Floats) -> None:
     """The dual's gradient is each row's convex bound at d(λ)."""
     slope, length = work.per_function[0], work.per_function[1]
@@ -86,7 +86,7 @@ def _dual_gradient(hinges: Hinges, work: DualWork, rows: Floats) -> None:
         rows[i] = hinges.value[i] + hinges.sign[i] * slope[f] + hinges.curvature[i] * length[f]
 
 
-@kernel
+@inner_kernel
 def _set_metric(hinges: Hinges, work: DualWork, metric: Floats) -> None:
     """The dual Hessian's diagonal, had every row a multiplier of 1: it evens out stiff and weak branches."""
     metric[:] = 1.0
@@ -98,7 +98,7 @@ def _set_metric(hinges: Hinges, work: DualWork, metric: Floats) -> None:
         metric[i] = total
 
 
-@kernel
+@inner_kernel
 def maximise_dual(hinges: Hinges, work: DualWork, iterations: int) -> None:
     """Nesterov's method with backtracking from twice the last step size. Leaves λ and d(λ) in `work`."""
     multiplier = work.multiplier

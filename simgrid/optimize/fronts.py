@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simgrid._arrays import Floats, Ints
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel, kernel
 from simgrid._lanes import EIGHT_LANES, Packs, packs, plus, raw
 
 
@@ -95,12 +95,12 @@ def tallest(fronts: Fronts) -> int:
     return int(-(-np.diff(fronts.member_start).max() // 8) * 8)
 
 
-@kernel
+@inner_kernel
 def _height(fronts: Fronts, stage: int) -> int:
     return (fronts.member_start[stage + 1] - fronts.member_start[stage] + 7) // 8 * 8
 
 
-@kernel
+@inner_kernel
 def _add_block(
     fronts: Fronts, block: int, values: Floats, inverse: Floats, front: Floats, height: int, work: FrontWork
 ) -> None:
@@ -130,7 +130,7 @@ def _add_block(
             into[start + i] -= weight * wide[i]
 
 
-@kernel
+@inner_kernel
 def _update_panel(f: Packs, rows: int, j: int, done: int, weights: Any) -> None:
     """Columns j to j + 3, less the first `done` columns times their weights, in registers of 16 rows."""
     for i in range(j // 8, rows, 2):
@@ -144,7 +144,7 @@ def _update_panel(f: Packs, rows: int, j: int, done: int, weights: Any) -> None:
         f[at], f[at + rows], f[at + 2 * rows], f[at + 3 * rows] = upper
 
 
-@kernel
+@inner_kernel
 def _eliminate(front: Floats, size: int, height: int, count: int, work: FrontWork) -> None:
     """Left-looking LDLᵀ of the first `count` columns, four at a time. D⁻¹ goes to `work.column`."""
     f, entry, rows = packs(front, EIGHT_LANES, 0), raw(front), height // 8
@@ -162,7 +162,7 @@ def _eliminate(front: Floats, size: int, height: int, count: int, work: FrontWor
                     f[c * rows + i] -= weight * f[k * rows + i]
 
 
-@kernel
+@inner_kernel
 def _clear(front: Floats, height: int) -> None:
     f, rows = packs(front, EIGHT_LANES, 0), height // 8
     for j in range(height):
@@ -170,7 +170,7 @@ def _clear(front: Floats, height: int) -> None:
             f[j * rows + i] = 0.0
 
 
-@kernel
+@inner_kernel
 def _close(fronts: Fronts, stage: int, entries: Floats, work: FrontWork) -> None:
     """Add C, eliminate what no later block touches, and start the next front with the rest."""
     front, height, count = work.fronts[stage % 2], _height(fronts, stage), fronts.eliminated[stage]

@@ -8,7 +8,7 @@ A factored pivot tile holds T with T·P·Tᵀ = D; a tile below it holds W = K·
 from typing import NamedTuple
 
 from simgrid._arrays import Floats
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel
 from simgrid._lanes import Four, Lanes, Pack, Packs, add_four, dot, four, packs, plus, put_four, raw
 from simgrid.optimize.elimination import Elimination, Ports
 from simgrid.optimize.program import Pattern
@@ -31,28 +31,28 @@ def factor_size(order: Elimination) -> int:
     return 16 * len(order.tile_pivot) + 4 * len(order.site)
 
 
-@kernel
+@inner_kernel
 def _tile(factor: Packs, tile: int) -> Tile:
     first = 16 * tile
     return four(factor, first), four(factor, first + 4), four(factor, first + 8), four(factor, first + 12)
 
 
-@kernel
+@inner_kernel
 def _times(m: Tile, v: Four) -> Four:
     return dot(m[0], v), dot(m[1], v), dot(m[2], v), dot(m[3], v)
 
 
-@kernel
+@inner_kernel
 def _scaled(a: Four, b: Four) -> Four:
     return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
 
 
-@kernel
+@inner_kernel
 def _subtract_product(view: Packs, first: int, m: Tile, v: Four) -> None:
     add_four(view, first, -dot(m[0], v), -dot(m[1], v), -dot(m[2], v), -dot(m[3], v))
 
 
-@kernel
+@inner_kernel
 def _load(
     pattern: Pattern, order: Elimination, lanes: Lanes, matrix: BlockMatrix, chunk: int, f: Packs
 ) -> None:
@@ -79,7 +79,7 @@ def _load(
         f[at + 10], f[at + 11], f[at + 14], f[at + 15] = dual[i], cross[i], cross[i], dual[i + 1]
 
 
-@kernel
+@inner_kernel
 def _diagonalise(p: Tile, zero: Pack) -> tuple[Tile, Four]:
     """T and D⁻¹ with T·P·Tᵀ = D for P = [[H, Jᵀ], [J, E]], by Gram–Schmidt in the product u·P·v.
 
@@ -103,7 +103,7 @@ def _diagonalise(p: Tile, zero: Pack) -> tuple[Tile, Four]:
     return (t0, t1, t2, t3), (d0, d1, d2, one / dot(t3, _times(p, t3)))
 
 
-@kernel
+@inner_kernel
 def factor_chunk(
     pattern: Pattern, order: Elimination, lanes: Lanes, matrix: BlockMatrix, chunk: int, f: Packs
 ) -> None:
@@ -130,7 +130,7 @@ def factor_chunk(
                     _subtract_product(f, at + 4 * row, w, four(f, 16 * left + 4 * row))
 
 
-@kernel
+@inner_kernel
 def solve_chunk(order: Elimination, f: Packs, x: Packs, y: Packs, work: Packs) -> None:
     """Overwrite the right-hand side (x, y) of one chunk with the solution."""
     inverse, count = 16 * len(order.tile_pivot), len(order.site)
@@ -155,7 +155,7 @@ def solve_chunk(order: Elimination, f: Packs, x: Packs, y: Packs, work: Packs) -
         x[i], x[i + 1], y[i], y[i + 1] = u
 
 
-@kernel
+@inner_kernel
 def _solve_path(
     order: Elimination, ports: Ports, port: int, f: Packs, path: Packs, scaled: Packs, slot: int
 ) -> None:
@@ -180,7 +180,7 @@ def scratch_size(order: Elimination, ports: Ports) -> int:
     return int(4 * len(ports.pivot) + 16 + ports.path_start[-1] + 16 * len(order.site))
 
 
-@kernel
+@inner_kernel
 def port_inverse(
     order: Elimination, ports: Ports, lanes: Lanes, f: Packs, scratch: Floats, out: Floats
 ) -> None:

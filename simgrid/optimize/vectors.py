@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from simgrid._arrays import Floats
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel, kernel
 
 
-@kernel
+@inner_kernel
 def _ordinal(value: float) -> np.int64:
     """Positive floats sort as their bits do, with NaN on top, and a maximum of integers vectorises."""
     return np.float64(value).view(np.int64)

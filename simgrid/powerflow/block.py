@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel, kernel
 from simgrid._lanes import aligned_zeros, packs
 from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from simgrid.powerflow.limits import (
@@ -148,7 +148,7 @@ def store_voltages(
         )
 
 
-@kernel
+@inner_kernel
 def _larger(so_far: float, value: float) -> float:
     """A maximum that passes over a NaN value."""
     return value if value > so_far else so_far

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simgrid._arrays import Complexes, Floats, Indices
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel, kernel
 from simgrid.powerflow.network import PQ, PV
 from simgrid.powerflow.pattern import Pattern
 
@@ -32,17 +32,17 @@ def new_jacobian(pattern: Pattern) -> Jacobian:
     )
 
 
-@kernel
+@inner_kernel
 def _get(blocks: Floats, k: int) -> Block:
     return blocks[k, 0], blocks[k, 1], blocks[k, 2], blocks[k, 3]
 
 
-@kernel
+@inner_kernel
 def _put(blocks: Floats, k: int, b: Block) -> None:
     blocks[k, 0], blocks[k, 1], blocks[k, 2], blocks[k, 3] = b
 
 
-@kernel
+@inner_kernel
 def _product(a: Block, b: Block) -> Block:
     return (
         a[0] * b[0] + a[1] * b[2],
@@ -52,12 +52,12 @@ def _product(a: Block, b: Block) -> Block:
     )
 
 
-@kernel
+@inner_kernel
 def _times(b: Block, x: complex) -> complex:
     return complex(b[0] * x.real + b[1] * x.imag, b[2] * x.real + b[3] * x.imag)
 
 
-@kernel
+@inner_kernel
 def _transposed_times(b: Block, x: complex) -> complex:
     return complex(b[0] * x.real + b[2] * x.imag, b[1] * x.real + b[3] * x.imag)
 

@@ -3,20 +3,20 @@
 import math
 
 from simgrid._arrays import Complexes, Floats
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel, kernel
 from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from simgrid.powerflow.network import Limits
 
 OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD, NOT_CONVERGED = 1, 2, 4, 8  # flags
 
 
-@kernel
+@inner_kernel
 def squared(z: complex) -> float:
     """|z|²."""
     return z.real * z.real + z.imag * z.imag
 
 
-@kernel
+@inner_kernel
 def end_flow(own: complex, mutual: complex, v_near: complex, v_far: complex, by_current: bool) -> complex:
     """At one end of a branch: the active power that enters, and j times the rated quantity squared."""
     current = own * v_near + mutual * v_far

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Complexes
-from simgrid._jit import kernel
+from simgrid._jit import inner_kernel, kernel
 from simgrid.powerflow.jacobian import Jacobian, factor_jacobian, new_jacobian, solve_jacobian
 from simgrid.powerflow.network import PQ, PV, Network, substitute
 
@@ -59,7 +59,7 @@ def solve_state(network: Network, injection: Complexes, v: Complexes, work: Work
     return FAILED
 
 
-@kernel
+@inner_kernel
 def _fixed_point(network: Network, s: Complexes, v: Complexes, rise: Complexes) -> int:
     """v ← w + Y⁻¹ conj(s / v), with w the no-load voltage."""
     for iteration in range(1, FIXED_POINT_ITERATIONS + 1):
@@ -79,7 +79,7 @@ def _fixed_point(network: Network, s: Complexes, v: Complexes, rise: Complexes) 
     return FAILED
 
 
-@kernel
+@inner_kernel
 def _newton(network: Network, v: Complexes, work: Workspace) -> int:
     """Damped Newton–Raphson in polar form. A generator that passes a reactive limit is held at it."""
     jacobian, s, step = work
