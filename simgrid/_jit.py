@@ -14,11 +14,18 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
+from simgrid._linking import KernelCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Reordered sums and fused multiply-adds let loops vectorise; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+    "pipeline_class": KernelCompiler,
+}
 _kernel_modules: dict[int, str] = {}  # by the id of each kernel
 
 
