@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from simgrid import __version__
+from simgrid._garbage import collected_rarely
 from simgrid.errors import InputError, SimgridError
 
 NO_SOLUTION, BAD_INPUT = 1, 2
@@ -275,6 +276,7 @@ def plan(
     solves.plan(studies.load(scenario, None, settings, start, end), out, as_json, options)
 
 
+@collected_rarely()
 def main() -> None:
     """Run the command line, and turn the errors that users can meet into a message and a status."""
     for stream in (sys.stdout, sys.stderr):

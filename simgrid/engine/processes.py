@@ -54,26 +54,21 @@ def start_ev_processes(env: simpy.Environment, vehicles: Vehicles, end_s: float)
     at_s = np.where(leaves, sessions.departure_s[session], sessions.arrival_s[session])
     # The span before saw the arrival of a session carried over, and the next one sees late departures.
     in_span = np.where(leaves, at_s < end_s, session >= vehicles.carried)
-    steps = at_s[in_span].tolist(), session[in_span].tolist(), leaves[in_span].tolist()
-    bounds = np.flatnonzero(np.diff(sessions.ev[session[in_span]], prepend=-1, append=-1)).tolist()
-    for first, last in pairwise(bounds):
-        env.process(_ev_process(env, vehicles, zip(*(part[first:last] for part in steps), strict=True)))
+    at_s, moves = at_s[in_span], (2 * session + leaves)[in_span]
+    bounds = np.flatnonzero(np.diff(sessions.ev[session[in_span]], prepend=-1, append=-1))
+    wait_s = np.diff(at_s, prepend=0.0)
+    wait_s[bounds[:-1]] = at_s[bounds[:-1]] - env.now
+    for first, last in pairwise(bounds.tolist()):
+        steps = zip(wait_s[first:last].data, moves[first:last].data, strict=True)
+        env.process(_ev_process(env, vehicles.moves, steps))
 
 
-def _ev_process(
-    env: simpy.Environment, vehicles: Vehicles, steps: Iterable[tuple[float, int, bool]]
-) -> Process:
-    """One EV arriving and leaving at its true times. The plant learns of a departure only from here."""
-    arrived_s, left_s, now_s = vehicles.stays.arrived_s, vehicles.stays.left_s, env.now
+def _ev_process(env: simpy.Environment, moves: list[int], steps: Iterable[tuple[float, int]]) -> Process:
+    """One EV arriving and leaving at its true times. The plant learns of either only from here."""
     alarm = Event(env).succeed()
     yield alarm
-    for at_s, session, leaves in steps:
+    for wait_s, move in steps:
         alarm.callbacks = []  # set again and again: a new Timeout each time is the larger part of the cost
-        env.schedule(alarm, NORMAL, at_s - now_s)
+        env.schedule(alarm, NORMAL, wait_s)
         yield alarm
-        now_s = at_s
-        if leaves:
-            left_s[session] = at_s
-            vehicles.departures.append(session)
-        else:
-            arrived_s[session] = at_s
+        moves.append(move)

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import simpy
 
+from simgrid._garbage import collected_rarely
 from simgrid.engine import processes
 from simgrid.engine.chain import Chain, setup_of
 from simgrid.engine.observation import Observation
@@ -29,6 +30,7 @@ class Simulation:
         self._tabulator = Tabulator(self._plant)
         chain.start(setup_of(scenario))
 
+    @collected_rarely()
     def run(self, recorder: Recorder, progress: Callable[[int], None]) -> None:
         """Run what the recorder doesn't have yet. `progress` is told how many intervals are done."""
         if recorder.intervals:

@@ -36,8 +36,9 @@ class _Stays(NamedTuple):
     ev: Ints
     node: Ints
     given: Floats  # [session, the columns in _GIVEN]
-    arrived_s: Floats  # inf until the EV's process says so
-    left_s: Floats
+    arrival_s: Floats
+    departure_s: Floats
+    arrived: Bools  # once the EV's process says so
     arrival_mwh: Floats
     departure_mwh: Floats  # NaN while the session is open
 
@@ -78,19 +79,21 @@ class Vehicles:
             ev=sessions.ev,
             node=sessions.node,
             given=np.column_stack([getattr(sessions, key) for key in _GIVEN]),
-            arrived_s=np.full(len(sessions), np.inf),
-            left_s=np.full(len(sessions), np.inf),
+            arrival_s=sessions.arrival_s,
+            departure_s=sessions.departure_s,
+            arrived=np.zeros(len(sessions), bool),
             arrival_mwh=sessions.arrival_mwh.copy(),
             departure_mwh=np.full(len(sessions), np.nan),
         )
-        self.departures: list[int] = []  # sessions that ended in the interval under way
+        self.moves: list[int] = []  # of the interval under way: 2·session on arrival, one more on leaving
 
     def begin(self, row: int) -> None:
         """Take in the interval's arrivals, and find what each EV can draw."""
         start_s = (self._first + row) * self._step_s
-        self._leaving = np.array(self.departures, np.int64)
-        self.departures.clear()
-        self._admitted = _admit(self.stays, self.state, self._leaving, self._admitted, start_s)
+        moves = np.array(self.moves, np.int64)
+        self.moves.clear()
+        self._admitted, leaving = _admit(self.stays, self.state, moves, self._admitted, start_s)
+        self._leaving = moves[:leaving]
         _find_range(self.state, self._supplied, start_s, self._step_s, self._efficiencies, self.on_arrival_mw)
 
     def finish(self, row: int, p_mw: Floats) -> None:
@@ -115,16 +118,25 @@ class Vehicles:
 
 @direct
 @kernel
-def _admit(stays: _Stays, evs: EvState, leaving: Ints, admitted: int, start_s: float) -> int:
-    """Unplug EVs that left just as the interval began, then plug in its arrivals. Returns the new count."""
-    for session in leaving:
-        if session < admitted and stays.left_s[session] <= start_s:
+def _admit(stays: _Stays, evs: EvState, moves: Ints, admitted: int, start_s: float) -> tuple[int, int]:
+    """Unplug EVs that left just as the interval began, then plug in its arrivals.
+
+    Returns how many sessions have begun, and how many end in the interval. `moves` then starts with those.
+    """
+    leaving = 0
+    for move in moves:
+        session = move // 2
+        if move % 2 == 0:
+            stays.arrived[session] = True
+            continue
+        moves[leaving], leaving = session, leaving + 1
+        if session < admitted and stays.departure_s[session] <= start_s:
             stays.departure_mwh[session] = evs.energy_mwh[stays.ev[session]]
             evs.connected[stays.ev[session]] = False
-    while admitted < len(stays.ev) and stays.arrived_s[admitted] < np.inf:
+    while admitted < len(stays.ev) and stays.arrived[admitted]:
         ev = stays.ev[admitted]
         evs.connected[ev], evs.node[ev] = True, stays.node[admitted]
-        evs.arrival_s[ev] = stays.arrived_s[admitted]
+        evs.arrival_s[ev] = stays.arrival_s[admitted]
         (
             evs.declared_departure_s[ev],
             evs.target_mwh[ev],
@@ -138,7 +150,7 @@ def _admit(stays: _Stays, evs: EvState, leaving: Ints, admitted: int, start_s: f
             stays.arrival_mwh[admitted] = max(0.0, evs.energy_mwh[ev] - trip_mwh)
         evs.energy_mwh[ev] = stays.arrival_mwh[admitted]
         admitted += 1
-    return admitted
+    return admitted, leaving
 
 
 @direct
@@ -189,7 +201,7 @@ def _charge(
     for session in leaving:
         ev = stays.ev[session]
         if math.isnan(stays.departure_mwh[session]) and evs.share[ev] > 0:
-            true_share = (stays.left_s[session] - max(evs.arrival_s[ev], start_s)) / step_s
+            true_share = (stays.departure_s[session] - max(evs.arrival_s[ev], start_s)) / step_s
             p_mw[ev] *= min(1.0, true_share / evs.share[ev])
     stored_per_mw, taken_per_mw = efficiencies[0] * step_s / 3600, step_s / 3600 / efficiencies[1]
     total_mw = 0.0

@@ -13,6 +13,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 
+from simgrid._garbage import collected_rarely
 from simgrid.errors import InputError
 from simgrid.results import layout, style, wording
 from simgrid.results.energy import baseline_of, metrics, plant_metrics
@@ -32,6 +33,7 @@ _PLOT_STYLE: Any = {
 _LISTED_SPELLS = 20
 
 
+@collected_rarely()
 def write(results: Results, picture: str, baseline: str | None) -> Path:
     if picture not in ("png", "svg", "pdf"):
         raise InputError(f"plots can be saved as png, svg or pdf, not '{picture}'")
