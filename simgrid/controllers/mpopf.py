@@ -192,9 +192,13 @@ class Mpopf(Controller):
         return curtails & pays[:, None]
 
     def _shifted(self, edges: Ints) -> tuple[Memo, Ints]:
-        """Each period starts from the old one at its time, or from the last."""
-        middle = (edges[:-1] + edges[1:] - 1) // 2
-        source = (np.searchsorted(self._edges, middle, "right") - 1).clip(0, len(self._edges) - 2)
+        """Each period starts from the old one at its time, or from the last but one.
+
+        The last has the multipliers of the horizon's end, so it serves only the new last.
+        """
+        middle, last = (edges[:-1] + edges[1:] - 1) // 2, len(self._edges) - 2
+        source = (np.searchsorted(self._edges, middle, "right") - 1).clip(0, max(last - 1, 0))
+        source[-1] = last
         return Memo(*(getattr(self._stored, name) for name in Memo._fields)), source
 
     def _serve_unplanned(self, observation: Observation, setpoints: Setpoints) -> None:

@@ -96,7 +96,7 @@ def pandapower_week(add_controllers, read):
             for (table, column), values in series.items():
                 if values.shape[1]:
                     net[table][column] = values.iloc[interval]
-            pp.runpp(net, run_control=True, max_iter=200)
+            pp.runpp(net, run_control=True, max_iter=200, init_vm_pu=1.025, lightsim2grid=False)
             yield read(net)
 
 
