@@ -192,13 +192,15 @@ class Mpopf(Controller):
         return curtails & pays[:, None]
 
     def _shifted(self, edges: Ints) -> tuple[Memo, Ints]:
-        """Each period starts from the old one at its time, or from the last but one.
+        """Each period starts from the old one at its time, or from the old last.
 
-        The last has the multipliers of the horizon's end, so it serves only the new last.
+        That one has the multipliers of the horizon's end, which mislead over a stretch of several new
+        periods. Such a stretch starts from the last but one, up to the new end.
         """
         middle, last = (edges[:-1] + edges[1:] - 1) // 2, len(self._edges) - 2
-        source = (np.searchsorted(self._edges, middle, "right") - 1).clip(0, max(last - 1, 0))
-        source[-1] = last
+        source = (np.searchsorted(self._edges, middle, "right") - 1).clip(0, last)
+        if (source == last).sum() > 2:
+            source[:-1] = source[:-1].clip(max=max(last - 1, 0))
         return Memo(*(getattr(self._stored, name) for name in Memo._fields)), source
 
     def _serve_unplanned(self, observation: Observation, setpoints: Setpoints) -> None:
