@@ -103,7 +103,8 @@ class InteriorStepper:
             new_theta, new_phi = trial.violation, trial.objective - mu * log_sum(trial.point.s) - noise
             if not all(new_theta < old_theta or new_phi < old_phi for old_theta, old_phi in self._filter):
                 return False
-            if nearly_feasible and slope < 0 and length * (-slope) ** 2.3 > theta**1.1:
+            # The switching condition, with the slope's exponent moved away so that it can't overflow.
+            if nearly_feasible and slope < 0 and -slope * length ** (1 / 2.3) > theta ** (1.1 / 2.3):
                 return bool(new_phi <= phi + 1e-8 * length * slope)
             entry = (1 - 1e-5) * theta, phi - 1e-8 * theta
             if new_theta <= entry[0] or new_phi <= entry[1]:
