@@ -10,7 +10,8 @@ import simgrid
 from benchmarks.common import Section, best_of, duration, require_same, times
 from benchmarks.year import GRID, timed_run
 from simgrid._arrays import Floats
-from simgrid.optimize import solve_cra, solve_sra, sra
+from simgrid.optimize import solve_cra, solve_sra
+from simgrid.optimize.allocation import sra
 
 _INSTANCES = 300
 

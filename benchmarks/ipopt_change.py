@@ -10,7 +10,7 @@ from simgrid._arrays import Bools, Complexes, Floats
 from simgrid.grid.admittance import branch_admittances, bus_admittance
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import supply
-from simgrid.opf.controls import Controls
+from simgrid.opf.curtailment.problem import Controls
 
 
 class Answer(NamedTuple):
@@ -101,7 +101,7 @@ class LeastChange:
 
 
 def as_power_flow(grid: Grid, controls: Controls, warm: bool = False) -> LeastChange:
-    """The problem of `simgrid.opf.controls`: slacks and PV buses behave as in the power flow."""
+    """The problem of `simgrid.opf.curtailment.problem`: slacks and PV buses behave as in the power flow."""
     units, nodes = grid.generators.take(grid.generators.in_service), np.arange(len(grid.nodes))
     is_slack, is_held = (
         np.isin(nodes, units.node[units.is_slack]),

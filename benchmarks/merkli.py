@@ -9,9 +9,9 @@ import simgrid
 from benchmarks.common import Section, duration
 from benchmarks.ipopt_change import LeastChange
 from simgrid._arrays import Complexes, Floats
-from simgrid.opf.controls import Controls
-from simgrid.opf.voltage_dc import Rows, VoltageProblem
-from simgrid.opf.voltage_space import admittance_of
+from simgrid.opf.curtailment.problem import Controls
+from simgrid.opf.curtailment.voltage_space import admittance_of
+from simgrid.opf.single.merkli import Rows, VoltageProblem
 from simgrid.powerflow.limits import measure
 from simgrid.powerflow.solver import Solver
 

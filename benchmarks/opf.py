@@ -14,9 +14,9 @@ from benchmarks.common import Section, best_of, duration, require_same, times
 from simgrid import load_grid, solve_opf
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import graph
-from simgrid.opf.security import secure_least_cost
-from simgrid.optimize.interior_point import InteriorPoint
-from simgrid.optimize.options import CHOICES, Options
+from simgrid.opf.single.security import secure_least_cost
+from simgrid.optimize.interior_point.driver import InteriorPoint
+from simgrid.optimize.interior_point.options import CHOICES, Options
 
 IEEE = ("case14", "case_ieee30", "case57", "case118", "case300")
 

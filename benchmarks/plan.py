@@ -11,7 +11,7 @@ from pathlib import Path
 from benchmarks import ipopt_plan
 from benchmarks.common import Section, best_of, duration, in_new_process, require_same, times
 from simgrid import load_grid, load_scenario, plan, simulate
-from simgrid.controllers.mpopf import Mpopf
+from simgrid.controllers.predictive.mpopf import Mpopf
 from simgrid.scenario.model import Scenario
 
 REFERENCES = Path(__file__).parents[1] / "tests" / "data" / "reference"

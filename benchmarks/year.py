@@ -12,7 +12,7 @@ from benchmarks.common import Section, best_of, duration, in_new_process, requir
 from benchmarks.ipopt_change import as_power_flow
 from simgrid._arrays import Complexes
 from simgrid.engine.injections import Forecast, Injections
-from simgrid.opf.controls import Controls
+from simgrid.opf.curtailment.problem import Controls
 from simgrid.powerflow.solver import Solver
 from simgrid.results import Results, Run, write_report
 from simgrid.scenario import Scenario

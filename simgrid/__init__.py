@@ -22,14 +22,14 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from simgrid.controllers.planning import plan
     from simgrid.engine import Controller, Observation, Setpoints
     from simgrid.errors import ControllerError, InputError
     from simgrid.formats import load_grid
-    from simgrid.opf.solve import solve_opf
+    from simgrid.opf.single.solve import solve_opf
     from simgrid.powerflow import power_flow
-    from simgrid.results.stored import open_results
+    from simgrid.results.store.runs import open_results
     from simgrid.scenario import load_scenario
+    from simgrid.study.plan import plan
     from simgrid.study.simulate import simulate
     from simgrid.study.sweep import sweep
 
@@ -42,11 +42,11 @@ _HOMES = {
     "Setpoints": "engine",
     "load_grid": "formats",
     "load_scenario": "scenario",
-    "open_results": "results.stored",
-    "plan": "controllers.planning",
+    "open_results": "results.store.runs",
+    "plan": "study.plan",
     "power_flow": "powerflow",
     "simulate": "study.simulate",
-    "solve_opf": "opf.solve",
+    "solve_opf": "opf.single.solve",
     "sweep": "study.sweep",
 }
 

@@ -12,7 +12,7 @@ from simgrid.controllers import registry
 from simgrid.engine.injections import Forecast, Injections
 from simgrid.engine.plant import SPAN_INTERVALS
 from simgrid.errors import InputError
-from simgrid.results.wording import number
+from simgrid.results.report.wording import number
 from simgrid.scenario import shipped_scenarios
 from simgrid.scenario.model import Scenario
 from simgrid.study.manifest import notes_of

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from simgrid.results.wording import number
+from simgrid.results.report.wording import number
 
 _MAX_ROWS = 25
 

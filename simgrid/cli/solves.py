@@ -10,7 +10,7 @@ import simgrid
 from simgrid.cli import output
 from simgrid.errors import InputError, SolveError
 from simgrid.grid.model import Grid
-from simgrid.results.spreadsheet import write_csv
+from simgrid.results.store.spreadsheet import write_csv
 from simgrid.scenario.model import Scenario
 
 

@@ -10,8 +10,9 @@ from typing import Any
 from simgrid.cli import output
 from simgrid.controllers.registry import check_controllers
 from simgrid.errors import ControllerError, SimgridError, SolveError
-from simgrid.results import layout, write_report
-from simgrid.results.wording import caveats, comparison
+from simgrid.results import write_report
+from simgrid.results.report.wording import caveats, comparison
+from simgrid.results.store import files as layout
 from simgrid.scenario import load_scenario, parse_setting
 from simgrid.scenario.model import Scenario
 from simgrid.study.manifest import warnings_of

@@ -10,8 +10,9 @@ import pandas as pd
 from simgrid.cli import output
 from simgrid.cli.studies import resumable
 from simgrid.errors import InputError, SolveError
-from simgrid.results import layout, sweeps
-from simgrid.results.wording import number
+from simgrid.results.metrics import sweeps
+from simgrid.results.report.wording import number
+from simgrid.results.store import files as layout
 from simgrid.scenario import parse_setting
 from simgrid.study.sweep import sweep
 
@@ -90,7 +91,8 @@ def _print(table: pd.DataFrame, metric: str, at_most: float | None) -> None:
 def _draw(table: pd.DataFrame, metric: str, at_most: float | None, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    from simgrid.results import plots, style
+    from simgrid.results import plots
+    from simgrid.results.plots import style
 
     figure = Figure((7.5, 4.2), 130, layout="constrained")
     ax = plots.sweep_curves(table, metric, figure.add_subplot())

@@ -22,17 +22,17 @@ from simgrid.errors import InputError, suggest
 ENTRY_POINTS = "simgrid.controllers"
 NO_CONTROL = "none"
 _BUILT_IN = {
-    "rule": "rule:Rule",
-    "dca": "curtailment:Dca",
-    "opf": "curtailment:Opf",
-    "mpopf": "mpopf:Mpopf",
-    "sra": "sra:Sra",
-    "cra": "cra:Cra",
-    "self_consumption": "self_consumption:SelfConsumption",
-    "volt_var": "volt_var:VoltVar",
-    "cos_phi": "cos_phi:CosPhi",
-    "volt_watt": "volt_watt:VoltWatt",
-    "tap": "tap:Tap",
+    "rule": "curtailment.rule:Rule",
+    "dca": "curtailment.optimal:Dca",
+    "opf": "curtailment.optimal:Opf",
+    "mpopf": "predictive.mpopf:Mpopf",
+    "sra": "charging.sra:Sra",
+    "cra": "charging.cra:Cra",
+    "self_consumption": "charging.self_consumption:SelfConsumption",
+    "volt_var": "local.volt_var:VoltVar",
+    "cos_phi": "local.cos_phi:CosPhi",
+    "volt_watt": "local.volt_watt:VoltWatt",
+    "tap": "local.tap:Tap",
 }
 _FILE = re.compile(r"(?P<path>.+\.py):(?P<class>\w+)")
 

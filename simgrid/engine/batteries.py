@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Bools, Floats
-from simgrid._jit import kernel
 from simgrid.grid.model import Storage
+from simgrid.kernels.compiling import kernel
 from simgrid.scenario.model import Restriction
 
 

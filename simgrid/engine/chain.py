@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from simgrid._jit import work_clock
 from simgrid.engine.clipping import Nonsense
 from simgrid.engine.observation import Observation
 from simgrid.engine.plant import SPAN_INTERVALS, UNTOUCHED, Applied, Plant
 from simgrid.engine.protocol import Controller, Setpoints, Setup
 from simgrid.errors import ControllerError, InputError
+from simgrid.kernels.compiling import work_clock
 from simgrid.scenario.model import Scenario
 
 STATISTICS = ("controller_seconds", "solves", "iterations", "fallback", "infeasible")

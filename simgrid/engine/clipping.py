@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from simgrid._arrays import Floats
-from simgrid._jit import kernel
+from simgrid.kernels.compiling import kernel
 
 
 class Nonsense(ValueError):

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from simgrid._arrays import Bools, Complexes, Floats, Indices, Ints
-from simgrid._jit import kernel
 from simgrid.grid.model import Loads, Renewables, Storage
+from simgrid.kernels.compiling import kernel
 from simgrid.scenario.model import Scaled, Scenario
 
 

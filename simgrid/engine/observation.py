@@ -7,13 +7,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from simgrid._arrays import Complexes, Floats, Ints
-from simgrid._jit import direct
 from simgrid.engine.batteries import BatteryState
 from simgrid.engine.injections import Forecast
 from simgrid.engine.plant import UNTOUCHED, Applied, Plant
 from simgrid.engine.protocol import Setpoints
 from simgrid.engine.vehicles import EvState
 from simgrid.grid.model import Grid
+from simgrid.kernels.compiling import direct
 from simgrid.powerflow.limits import NOT_CONVERGED, OVERLOAD, OVERVOLTAGE, UNDERVOLTAGE, measure
 from simgrid.powerflow.solver import Solver
 

@@ -14,10 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from simgrid._jit import kernel, work_clock
 from simgrid.engine.tabulate import Columns, Span, Trace
-from simgrid.results import layout
-from simgrid.results.totals import add_totals, no_totals
+from simgrid.kernels.compiling import kernel, work_clock
+from simgrid.results.store import files as layout
+from simgrid.results.store.totals import add_totals, no_totals
 
 _FLUSH_AFTER_S = 5.0  # what a kill can cost
 _PART_CELLS = 10_000_000  # of the widest table; each column of each part has a fixed cost in Parquet

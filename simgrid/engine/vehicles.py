@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Bools, Floats, Ints
-from simgrid._jit import direct, kernel
+from simgrid.kernels.compiling import direct, kernel
 from simgrid.scenario.model import Fleet, Sessions
 
 _TICKS_PER_S = 1024  # times on a binary grid add up exactly, so no event slips into a neighbouring interval

@@ -1,5 +1,5 @@
 """Numerics that know no grid."""
 
-from simgrid.optimize.allocation import solve_cra, solve_sra
+from simgrid.optimize.allocation.checked import solve_cra, solve_sra
 
 __all__ = ["solve_cra", "solve_sra"]

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints
-from simgrid._jit import inner_kernel, kernel
-from simgrid._lanes import aligned_zeros, packs
 from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from simgrid.kernels.compiling import inner_kernel, kernel
+from simgrid.kernels.lanes import aligned_zeros, packs
 from simgrid.powerflow.limits import (
     NOT_CONVERGED,
     OVERLOAD,

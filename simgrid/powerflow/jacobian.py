@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simgrid._arrays import Complexes, Floats, Indices
-from simgrid._jit import inner_kernel, kernel
+from simgrid.kernels.compiling import inner_kernel, kernel
 from simgrid.powerflow.network import PQ, PV
 from simgrid.powerflow.pattern import Pattern
 

@@ -3,8 +3,8 @@
 import math
 
 from simgrid._arrays import Complexes, Floats
-from simgrid._jit import inner_kernel, kernel
 from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from simgrid.kernels.compiling import inner_kernel, kernel
 from simgrid.powerflow.network import Limits
 
 OVERVOLTAGE, UNDERVOLTAGE, OVERLOAD, NOT_CONVERGED = 1, 2, 4, 8  # flags

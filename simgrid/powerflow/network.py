@@ -8,10 +8,10 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from simgrid._arrays import Bools, Complexes, Floats, Indices
-from simgrid._jit import kernel
 from simgrid.grid.admittance import branch_admittances, bus_admittance
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import Supply, supply
+from simgrid.kernels.compiling import kernel
 from simgrid.powerflow.pattern import Pattern, elimination_pattern, on_pattern
 
 PQ, PV, SLACK, DEAD = range(4)

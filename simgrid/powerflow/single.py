@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Complexes
-from simgrid._jit import inner_kernel, kernel
+from simgrid.kernels.compiling import inner_kernel, kernel
 from simgrid.powerflow.jacobian import Jacobian, factor_jacobian, new_jacobian, solve_jacobian
 from simgrid.powerflow.network import PQ, PV, Network, substitute
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from simgrid._arrays import Complexes, Ints
-from simgrid._jit import direct
 from simgrid.grid.model import Grid
+from simgrid.kernels.compiling import direct
 from simgrid.powerflow import block
 from simgrid.powerflow.network import DEAD, Network, lay_out
 from simgrid.powerflow.single import Workspace, new_workspace, solve_state

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from simgrid.results.energy import metrics, plant_metrics
-from simgrid.results.stored import Results, Run, open_results
-from simgrid.results.violations import branch_metrics, bus_metrics
-from simgrid.results.voltage_quality import voltage_quality
+from simgrid.results.metrics.by_period import metrics, plant_metrics
+from simgrid.results.metrics.violations import branch_metrics, bus_metrics
+from simgrid.results.metrics.voltage_quality import voltage_quality
+from simgrid.results.store.runs import Results, Run, open_results
 
 __all__ = [
     "Results",
@@ -25,6 +25,6 @@ def write_report(results: Results, *, plots: str = "png", baseline: str | None =
 
     Gains in in-feed are measured against `baseline`: by default `rule` if it ran, else the first run.
     """
-    from simgrid.results.report import write  # matplotlib is slow to import
+    from simgrid.results.report.page import write  # matplotlib is slow to import
 
     return write(results, plots, baseline)

@@ -10,10 +10,10 @@ from typing import Any, Literal
 
 from pydantic.fields import FieldInfo
 
-from simgrid.scenario.document import section_of
-from simgrid.scenario.fields import Section, Shown, TableKeys
-from simgrid.scenario.schema import FORMAT_VERSION, ScenarioFile
-from simgrid.scenario.schema_profiles import MODELS, PROFILE_KINDS
+from simgrid.scenario.schema.document import section_of
+from simgrid.scenario.schema.fields import Section, Shown, TableKeys
+from simgrid.scenario.schema.profiles import MODELS, PROFILE_KINDS
+from simgrid.scenario.schema.sections import FORMAT_VERSION, ScenarioFile
 
 _INTRODUCTION = f"""\
 # Scenario reference

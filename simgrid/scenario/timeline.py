@@ -8,9 +8,9 @@ from simgrid.errors import InputError
 from simgrid.formats.limits import MAX_INTERVALS
 from simgrid.formats.tables.times import show
 from simgrid.grid.model import GridProfiles
-from simgrid.scenario.fields import step_seconds
 from simgrid.scenario.model import Timeline
-from simgrid.scenario.schema import Period, TimeSection
+from simgrid.scenario.schema.fields import step_seconds
+from simgrid.scenario.schema.sections import Period, TimeSection
 
 
 def seconds(moment: datetime, zone: str) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import filelock
 
 from simgrid.errors import InputError
-from simgrid.results import layout
+from simgrid.results.store import files as layout
 from simgrid.scenario.model import Scenario
 from simgrid.study import manifest
 

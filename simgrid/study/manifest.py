@@ -11,7 +11,7 @@ import numpy as np
 
 from simgrid import __version__
 from simgrid.engine.tabulate import column_names
-from simgrid.results.layout import FORMAT
+from simgrid.results.store.files import FORMAT
 from simgrid.scenario.model import Scenario
 
 _PACKAGES = ("numpy", "scipy", "numba", "pandas", "pyarrow", "simpy", "qdldl", "pvlib", "demandlib")

@@ -7,16 +7,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from simgrid._jit import work_clock
 from simgrid.controllers.registry import Link, check_controllers, resolve
 from simgrid.engine import Controller
 from simgrid.engine.chain import Chain, setup_of
 from simgrid.engine.recorder import Recorder
 from simgrid.engine.simulation import Simulation
 from simgrid.errors import ControllerError, InputError, SimgridError
-from simgrid.results import layout
-from simgrid.results.spreadsheet import write_csv
-from simgrid.results.stored import Results
+from simgrid.kernels.compiling import work_clock
+from simgrid.results.store import files as layout
+from simgrid.results.store.runs import Results
+from simgrid.results.store.spreadsheet import write_csv
 from simgrid.scenario import load_scenario
 from simgrid.scenario.model import Scenario
 from simgrid.study import folder as folders

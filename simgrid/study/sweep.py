@@ -18,11 +18,11 @@ from simgrid import __version__
 from simgrid.controllers.registry import check_controllers
 from simgrid.errors import InputError, SimgridError
 from simgrid.formats.limits import MAX_SWEEP_RUNS
-from simgrid.results import layout
-from simgrid.results.spreadsheet import write_csv
-from simgrid.results.sweeps import confidence_intervals
-from simgrid.results.totals import SUMMARY
-from simgrid.results.wording import with_shares
+from simgrid.results.metrics.sweeps import confidence_intervals
+from simgrid.results.report.wording import with_shares
+from simgrid.results.store import files as layout
+from simgrid.results.store.spreadsheet import write_csv
+from simgrid.results.store.totals import SUMMARY
 from simgrid.scenario import load_scenario
 from simgrid.study import manifest, workers
 from simgrid.study.folder import locked

@@ -115,8 +115,8 @@ def test_limits_that_cannot_be_kept_are_listed(controller):
 
 
 def test_dca_falls_back_on_opf_and_says_so(monkeypatch):
-    from simgrid.opf.control_space import ControlSpace
-    from simgrid.opf.controls import Correction, Outcome
+    from simgrid.opf.curtailment.control_space import ControlSpace
+    from simgrid.opf.curtailment.problem import Correction, Outcome
 
     study = scenario(days=1, step="1h", grid__vm_max_pu=1.03)
     sound = simulate(study, "dca").summary.loc["dca"]

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from simgrid import InputError, load_scenario, plan, simulate
-from simgrid.controllers.mpopf import Mpopf
-from simgrid.opf.multi_period import MultiPeriodOpf
-from simgrid.optimize.interior_point import Status
+from simgrid.controllers.predictive.mpopf import Mpopf
+from simgrid.opf.multi_period.solver import MultiPeriodOpf
+from simgrid.optimize.interior_point.driver import Status
 from tests.controllers.test_planning import WAVE, reference, tariff, too_weak
 from tests.support import BATTERIES, DATA, FLEET, feeder, scenario
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from simgrid import power_flow
-from simgrid.opf.controls import Controls, Outcome
-from simgrid.opf.curtailment import CurtailmentOpf
+from simgrid.opf.curtailment.interior_point import CurtailmentOpf
+from simgrid.opf.curtailment.problem import Controls, Outcome
 from simgrid.powerflow.snapshot import snapshot_injection_pu
 from tests.support import feeder
 

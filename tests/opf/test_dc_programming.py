@@ -5,10 +5,10 @@ import pytest
 
 import simgrid
 from benchmarks.ipopt_change import as_power_flow
-from simgrid.opf.control_space import ControlSpace
-from simgrid.opf.controls import Controls, Outcome
-from simgrid.opf.voltage_dc import power_eigenvalues
-from simgrid.opf.voltage_space import VoltageSpace, admittance_of
+from simgrid.opf.curtailment.control_space import ControlSpace
+from simgrid.opf.curtailment.problem import Controls, Outcome
+from simgrid.opf.curtailment.voltage_space import VoltageSpace, admittance_of
+from simgrid.opf.single.merkli import power_eigenvalues
 from simgrid.powerflow.limits import measure
 from simgrid.powerflow.snapshot import snapshot_injection_pu
 from simgrid.powerflow.solver import Solver

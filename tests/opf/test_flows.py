@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from simgrid.grid.topology import supply
-from simgrid.opf.network import AcNetwork, Extras, Taps
-from simgrid.optimize.products import add_tile_product, side_product
+from simgrid.opf.model.network import AcNetwork, Extras, Taps
+from simgrid.optimize.interior_point.products import add_tile_product, side_product
 from tests.support import dense_admittance, feeder
 
 COORDINATES = ("polar", "rectangular")

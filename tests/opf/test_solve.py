@@ -10,7 +10,7 @@ from benchmarks import ipopt_opf
 from benchmarks.opf import IEEE, baselines
 from simgrid import InputError, load_grid, power_flow, solve_opf
 from simgrid.grid.model import Cost
-from simgrid.optimize.options import CHOICES
+from simgrid.optimize.interior_point.options import CHOICES
 from tests.support import DATA, feeder
 
 COORDINATES = ("polar", "rectangular")
@@ -83,7 +83,7 @@ OPTIONS = [
 @pytest.mark.parametrize("coordinates", COORDINATES)
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 def test_every_option_reaches_the_optimum_without_restoration(monkeypatch, options, coordinates):
-    monkeypatch.delattr("simgrid.optimize.restoration.elastic")
+    monkeypatch.delattr("simgrid.optimize.interior_point.restoration.elastic")
     for name in ("case30_ieee", "case118_ieee__sad"):
         result = solve_opf(load_grid(f"pglib:{name}"), coordinates=coordinates, **options)
         assert result.objective == pytest.approx(BASELINES[name].objective, rel=1e-4)
@@ -94,7 +94,7 @@ def test_restoration_tells_feasible_from_infeasible(monkeypatch, name):
     grid = load_grid(f"pglib:{name}")
     beyond = 1.1 * solve_opf(grid, objective="loadability").objective
     assert solve_opf(with_load(grid, beyond)).status == "infeasible"
-    monkeypatch.setattr("simgrid.optimize.interior_point._JAMMED", 0.0)
+    monkeypatch.setattr("simgrid.optimize.interior_point.driver._JAMMED", 0.0)
     assert solve_opf(grid).objective == pytest.approx(BASELINES[name].objective, rel=1e-4)
 
 

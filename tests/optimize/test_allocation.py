@@ -6,7 +6,8 @@ import pytest
 from scipy.optimize import brentq
 
 from simgrid import InputError
-from simgrid.optimize import cra, solve_cra, solve_sra, sra
+from simgrid.optimize import solve_cra, solve_sra
+from simgrid.optimize.allocation import cra, sra
 
 
 def water_filling(a, c, upper, total):

@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from simgrid.optimize import arrowhead
-from simgrid.optimize.arrowhead import ArrowheadSolver
-from simgrid.optimize.direct import DirectSolver
-from simgrid.optimize.elimination import ANYWHERE, LAST
-from simgrid.optimize.interior_point import choose_kkt
-from simgrid.optimize.kkt import KktMatrix
-from simgrid.optimize.options import Options
-from simgrid.optimize.program import Layout, Pattern
+from simgrid.optimize.interior_point.driver import choose_kkt
+from simgrid.optimize.interior_point.options import Options
+from simgrid.optimize.interior_point.program import Layout, Pattern
+from simgrid.optimize.kkt import arrowhead
+from simgrid.optimize.kkt.arrowhead import ArrowheadSolver
+from simgrid.optimize.kkt.direct import DirectSolver
+from simgrid.optimize.kkt.elimination import ANYWHERE, LAST
+from simgrid.optimize.kkt.protocol import KktMatrix
 
 SITES = 9
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from simgrid import open_results
-from simgrid.results.totals import no_totals
+from simgrid.results.store.totals import no_totals
 
 FLAGS = ("overvoltage", "undervoltage", "overload", "fallback", "infeasible")
 NUMBERS = (

@@ -16,7 +16,7 @@ import pytest
 from simgrid.errors import InputError
 from simgrid.formats import load_grid
 from simgrid.scenario import copy_scenario, load_scenario, parse_setting, shipped_scenarios
-from simgrid.scenario.document import validate
+from simgrid.scenario.schema.document import validate
 
 DATA = Path(__file__).parents[1] / "data"
 EV_CASE = DATA / "reference/ev-case33"

@@ -10,7 +10,7 @@ import pytest
 
 from simgrid.errors import InputError
 from simgrid.scenario import load_scenario
-from simgrid.scenario.shapes import Series
+from simgrid.scenario.profiles.shapes import Series
 
 METER = (
     '[profiles]\nmeter = { file = "meter.csv" }\n[[loads.add]]\nbuses = 5\np_mw = 1\np_profile = "meter"\n'

@@ -13,7 +13,7 @@ from scipy import stats
 
 import simgrid
 from simgrid import InputError
-from simgrid.results.sweeps import confidence_intervals, reach
+from simgrid.results.metrics.sweeps import confidence_intervals, reach
 from simgrid.scenario import copy_scenario
 from tests.support import environment, run_cli
 

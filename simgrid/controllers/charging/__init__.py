@@ -1,0 +1,1 @@
+"""Controllers that schedule EVs and batteries without looking at the grid's limits."""

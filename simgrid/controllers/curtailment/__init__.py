@@ -1,0 +1,1 @@
+"""Controllers that curtail plants to keep the grid's limits."""

@@ -1,0 +1,1 @@
+"""Controllers that act on local measurements: inverter curves and tap changers."""

@@ -1,0 +1,181 @@
+"""From a scenario's intervals to the periods of a multi-period OPF; shared by `plan` and `mpopf`."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from simgrid._arrays import Bools, Floats, Ints
+from simgrid.engine import Forecast, Setup
+from simgrid.opf.multi_period.horizon import Horizon
+from simgrid.opf.multi_period.solver import Schedule
+from simgrid.opf.multi_period.stores import Slots, Stores
+
+
+class Stays(NamedTuple):
+    """EVs at their chargers. `stores.device` is the EV's number, and times count from the run's start."""
+
+    stores: Stores
+    arrival_s: Floats
+    departure_s: Floats
+    max_charge_mw: Floats
+    max_discharge_mw: Floats
+
+
+NO_STAYS = Stays(Stores.of(), *np.zeros((4, 0)))
+
+
+class Orders(NamedTuple):
+    """A schedule as the plant takes it: [period, device], named as in `Setpoints`."""
+
+    renewable_p_mw: Floats
+    battery_p_mw: Floats
+    battery_q_mvar: Floats
+    ev_p_mw: Floats
+    generator_p_mw: Floats
+    generator_q_mvar: Floats
+    generator_vm_pu: Floats
+
+
+def battery_stores(setup: Setup, energy_mwh: Floats) -> Stores:
+    """Batteries are the first devices; EVs follow."""
+    table = setup.batteries
+    shared = (
+        "name",
+        "node",
+        "capacity_mwh",
+        "min_mwh",
+        "charge_efficiency",
+        "discharge_efficiency",
+        "self_discharge_per_h",
+    )
+    columns = {name: getattr(table, name) for name in shared}
+    return Stores.of(len(table), device=np.arange(len(table)), initial_mwh=energy_mwh, **columns)
+
+
+def horizon_of(setup: Setup, forecast: Forecast, edges: Ints, batteries: Stores, stays: Stays) -> Horizon:
+    """Period t spans the intervals edges[t] ≤ i < edges[t + 1]; the forecast begins with the first.
+
+    Without prices or generator costs, energy from the slacks costs one per MWh.
+    """
+    grid, periods, lengths = setup.grid, len(edges) - 1, np.diff(edges)
+
+    def mean(series: np.ndarray) -> np.ndarray:
+        if len(series) == periods:
+            return series
+        return (np.add.reduceat(series, edges[:-1] - edges[0]).T / lengths).T
+
+    def during(first: int, last: int) -> Bools:
+        return (edges[:-1] < last) & (edges[1:] > first)
+
+    lost_branches, lost_generators = (
+        np.zeros((periods, len(part)), bool) for part in (grid.branches, grid.generators)
+    )
+    for outage in setup.outages:
+        lost_branches[np.ix_(during(outage.first, outage.last), outage.branches)] = True
+        lost_generators[np.ix_(during(outage.first, outage.last), outage.generators)] = True
+    table = setup.batteries
+    ratings = np.repeat(
+        np.array([table.max_charge_mw, table.max_discharge_mw, table.max_q_mvar])[:, :, None], periods, 2
+    )
+    for rule in setup.restrictions:
+        barred = np.array([rule.no_charge, rule.no_discharge, rule.no_reactive])
+        ratings[np.ix_(barred, rule.batteries, during(rule.first, rule.last))] = 0.0
+    stores = batteries
+    slots = Slots(*np.divmod(np.arange(len(table) * periods), periods), *ratings.reshape(3, -1))
+    if len(stays.stores):
+        stores, slots = _with_stays(batteries, slots, stays, edges.astype(float) * setup.time.step_s)
+
+    prices: Sequence[Floats | None] = forecast.import_price_per_mwh, forecast.export_price_per_mwh
+    if not setup.has_prices and not grid.p_costs:
+        prices = np.ones(len(forecast)), np.ones(len(forecast))
+    import_price, export_price = (None if price is None else mean(price) for price in prices)
+    curtailment_price = forecast.curtailment_price_per_mwh
+    return Horizon(
+        hours=lengths * setup.time.step_h,
+        injection_mva=mean(forecast.injection_pu) * grid.base_mva,
+        available_mw=mean(forecast.available_mw),
+        scheduled_mw=mean(forecast.generator_p_mw),
+        lost_branches=lost_branches,
+        lost_generators=lost_generators,
+        stores=stores,
+        slots=slots,
+        ramp_mw_per_h=setup.ramp_mw_per_h,
+        earlier_mw=np.full(len(grid.generators), np.nan),
+        import_per_mwh=import_price,
+        export_per_mwh=export_price,
+        curtailment_per_mwh=np.zeros(periods) if curtailment_price is None else mean(curtailment_price),
+        wear_per_mwh=np.zeros(len(slots.store)),
+    )
+
+
+def _with_stays(batteries: Stores, slots: Slots, stays: Stays, edges_s: Floats) -> tuple[Stores, Slots]:
+    """An EV can use its charger for the share of each period that it is there."""
+    periods, evs, count = len(edges_s) - 1, stays.stores, len(batteries)
+    first = (np.searchsorted(edges_s, stays.arrival_s, "right") - 1).clip(0, periods - 1)
+    length = (np.searchsorted(edges_s, stays.departure_s).clip(max=periods) - first).clip(1)
+    stay = np.repeat(np.arange(len(evs)), length)
+    period = np.arange(len(stay)) + (first - np.cumsum(length) + length)[stay]
+    there_s = np.minimum(stays.departure_s[stay], edges_s[period + 1]) - np.maximum(
+        stays.arrival_s[stay], edges_s[period]
+    )
+    share = there_s.clip(0) / np.diff(edges_s)[period]
+    more: tuple[np.ndarray, ...] = (
+        count + stay,
+        period,
+        share * stays.max_charge_mw[stay],
+        share * stays.max_discharge_mw[stay],
+        0 * share,
+    )
+    renumbered = evs.changed(
+        device=count + evs.device, previous=np.where(evs.previous < 0, -1, count + evs.previous)
+    )
+    return batteries.joined(renumbered), Slots._make(
+        np.concatenate(both) for both in zip(slots, more, strict=True)
+    )
+
+
+def by_device(setup: Setup, horizon: Horizon, per_slot: Floats, absent: float = 0.0) -> tuple[Floats, Floats]:
+    """[period, battery] and [period, EV]."""
+    table = np.full((len(horizon.hours), len(setup.batteries) + len(setup.ev_names)), absent)
+    table[horizon.slots.period, horizon.stores.device[horizon.slots.store]] = per_slot
+    return table[:, : len(setup.batteries)], table[:, len(setup.batteries) :]
+
+
+def orders_of(setup: Setup, schedule: Schedule) -> Orders:
+    horizon, stores, units = schedule.model.horizon, schedule.stores, setup.grid.generators
+    battery_p_mw, ev_p_mw = by_device(setup, horizon, stores.p_mw)
+    vm_pu = abs(schedule.model.formulation.network.voltages_pu(schedule.solution.x, units.node))
+    return Orders(
+        renewable_p_mw=horizon.available_mw - schedule.curtailed_mw,
+        battery_p_mw=battery_p_mw,
+        battery_q_mvar=by_device(setup, horizon, stores.q_mvar)[0],
+        ev_p_mw=ev_p_mw,
+        generator_p_mw=schedule.generator_p_mw,
+        generator_q_mvar=schedule.generator_q_mvar,
+        generator_vm_pu=np.where(np.isnan(vm_pu), units.vm_set_pu, vm_pu),
+    )
+
+
+def ordered_fields(setup: Setup) -> tuple[str, ...]:
+    """The setpoints that a plan decides on this grid. The others needn't be sent."""
+    units, nodes = setup.grid.generators, setup.grid.nodes
+    is_pinned = (nodes.vm_min_pu[units.node] == units.vm_set_pu) & (
+        nodes.vm_max_pu[units.node] == units.vm_set_pu
+    )
+    decided = {
+        "renewable_p_mw": len(setup.grid.renewables),
+        "battery_p_mw": len(setup.batteries),
+        "battery_q_mvar": setup.batteries.max_q_mvar.any(),
+        "ev_p_mw": len(setup.ev_names),
+        "generator_p_mw": setup.grid.p_costs and not units.is_slack.all(),
+        "generator_q_mvar": (~units.regulates & ~units.is_slack).any(),
+        "generator_vm_pu": ((units.regulates | units.is_slack) & ~units.is_external & ~is_pinned).any(),
+    }
+    return tuple(name for name, is_decided in decided.items() if is_decided)
+
+
+def variables_per_period(setup: Setup) -> int:
+    """Roughly, for the estimate of memory."""
+    grid = setup.grid
+    return 2 * len(grid.generators) + len(grid.renewables) + 3 * len(setup.batteries) + len(setup.ev_names)

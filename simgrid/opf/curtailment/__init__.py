@@ -1,0 +1,1 @@
+"""The least change of setpoints that keeps the limits in one interval."""

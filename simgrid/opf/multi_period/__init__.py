@@ -1,0 +1,1 @@
+"""Optimal power flow over a horizon, with batteries, EVs and ramps."""

@@ -1,0 +1,1 @@
+"""Optimal power flow of one snapshot, with or without contingencies."""

@@ -1,0 +1,74 @@
+"""`solve_opf`: the optimal power flow of a grid's snapshot."""
+
+from typing import Any
+
+from simgrid.errors import InputError
+from simgrid.grid.model import Grid
+from simgrid.kernels.compiling import work_clock
+from simgrid.opf.single import problems
+from simgrid.opf.single.result import OpfResult
+from simgrid.optimize.interior_point.driver import InteriorPoint
+from simgrid.optimize.interior_point.options import Options, check_choice
+
+OBJECTIVES = ("cost", "losses", "loadability", "shedding", "shedding_per_bus", "curtailment")
+COORDINATES = ("polar", "rectangular")
+
+
+def solve_opf(
+    grid: Grid,
+    *,
+    objective: str = "cost",
+    method: str | None = None,
+    coordinates: str = "polar",
+    outages: problems.Outages | None = None,
+    kkt: str | None = None,
+    redispatch: bool | None = None,
+    taps: bool | None = None,
+    shunts: bool | None = None,
+    **options: Any,
+) -> OpfResult:
+    """Find a local optimum of an AC optimal power flow, or say why there is none.
+
+    objective: "cost" (per hour), "losses" (MW), "loadability" (the greatest factor on all loads),
+        "shedding" (MW, one share for all loads), "shedding_per_bus" (MW) or "curtailment" (MW).
+    method: "pd", "pc", "pcn", "mpc", "mcc" or "nip".
+    outages: "all" branches, or 1-based branch rows and names of branches and generators. The dispatch
+        then keeps every limit after each single one of them.
+    kkt: the linear solver, "schur" or "direct".
+    redispatch, taps, shunts: for losses, loadability and shedding, whether generators' active power, tap
+        changers and shunts are controls. By default taps and shunts are for losses, and active power is
+        for the others.
+    options: start, step, barrier, curvature, tolerance, max_iterations, low_memory, threads and
+        memory_gb; see docs/opf.md.
+    """
+    started = work_clock()
+    check_choice("objective", objective, OBJECTIVES)
+    check_choice("coordinates", coordinates, COORDINATES)
+    settings = Options.of(method=method, kkt=kkt, **options)
+    if outages is not None and objective != "cost":
+        raise InputError(f"outages need the objective 'cost', not {objective!r}.")
+    if objective in ("cost", "curtailment") and (redispatch, taps, shunts) != (None, None, None):
+        raise InputError(f"redispatch, taps and shunts don't apply to the objective {objective!r}.")
+    for_losses = objective == "losses"
+    controls = problems.Freedom(
+        redispatch=not for_losses if redispatch is None else redispatch,
+        taps=for_losses if taps is None else taps,
+        shunts=for_losses if shunts is None else shunts,
+    )
+    if outages is not None:
+        from simgrid.opf.single.security import secure_least_cost  # networkx is slow to import
+
+        posed = secure_least_cost(grid, coordinates, outages, settings)
+    elif objective == "cost":
+        posed = problems.least_cost(grid, coordinates)
+    elif objective == "curtailment":
+        posed = problems.least_curtailment(grid, coordinates)
+    elif objective == "losses":
+        posed = problems.least_losses(grid, coordinates, controls)
+    elif objective == "shedding_per_bus":
+        posed = problems.least_shedding_per_bus(grid, coordinates, controls)
+    else:
+        posed = problems.scaled_load(grid, coordinates, controls, shed=objective == "shedding")
+    program = posed.formulation.program()
+    solution = InteriorPoint(program.layout, program.border, settings).solve(program)
+    return OpfResult(posed, solution, work_clock() - started)

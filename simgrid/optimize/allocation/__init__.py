@@ -1,0 +1,1 @@
+"""Resource allocation for smart charging: SRA and CRA."""

@@ -1,0 +1,1 @@
+"""The convex subproblems of difference-of-convex programming."""

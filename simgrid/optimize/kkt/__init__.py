@@ -1,0 +1,1 @@
+"""Linear solvers for the Newton systems of the interior-point driver."""

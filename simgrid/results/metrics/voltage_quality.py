@@ -1,0 +1,106 @@
+"""Weekly voltage quality in the manner of EN 50160."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from simgrid._arrays import Bools, Ints
+from simgrid.results.metrics.periods import by_controller
+from simgrid.results.store.runs import Results, Run
+
+_WINDOW_S = 600
+
+
+def basis(step_s: float) -> str:
+    """What the check is made on, in a sentence."""
+    if _WINDOW_S % step_s == 0:
+        return "The values are 10-minute means, as EN 50160 asks."
+    trouble = "is too coarse for" if step_s > _WINDOW_S else "doesn't divide into"
+    return (
+        f"The step of {step_s / 60:g} minutes {trouble} the 10-minute means of EN 50160. "
+        f"The check uses the {step_s / 60:g}-minute values instead, so it is an indication and no proof."
+    )
+
+
+def voltage_quality(
+    results: Results,
+    *,
+    band_pu: tuple[float, float] = (0.90, 1.10),
+    share: float = 0.95,
+    outer_band_pu: tuple[float, float] = (0.85, 1.10),
+) -> pd.DataFrame:
+    """By controller and local week from Monday: has every bus `share` of its values within `band_pu`,
+    and all within `outer_band_pu`?
+
+    A bus isn't judged while it is dead. A week with an interval that didn't converge doesn't pass.
+    `ten_minute_means` is false, and `attrs["basis"]` says why, if the step doesn't allow such means.
+    """
+    runs, buses = results.recorded("voltages"), results.elements("buses").index
+    table = by_controller(
+        {name: _weeks(run, buses, band_pu, share, outer_band_pu) for name, run in runs.items()}
+    )
+    table.attrs["basis"] = basis(results.study["time"]["step_s"])
+    return table
+
+
+def _means(run: Run, averages: bool) -> Iterator[tuple[Ints, np.ndarray]]:
+    """Piece by piece: each value's first interval, and the [bus, value] voltages."""
+    window = run.intervals.index.as_unit("s").asi8 // _WINDOW_S
+    offset, held = 0, None  # a part can end within a window
+    for part in run._arrays("voltages"):
+        values = part if held is None else np.hstack([held, part])
+        starts, end = np.arange(values.shape[1]), values.shape[1]
+        if averages:
+            starts = np.flatnonzero(np.diff(window[offset : offset + end + 1], prepend=-1, append=-1))
+            starts, end = starts[starts <= end][:-1], starts[starts <= end][-1]
+            held, values = values[:, end:], values[:, :end]
+            values = (
+                np.add.reduceat(values, starts, axis=1, dtype=float) / np.diff(starts, append=end)
+                if end
+                else values
+            )
+        if end:
+            yield offset + starts, values
+        offset += end
+
+
+def _weeks(
+    run: Run, buses: pd.Index, band_pu: tuple[float, float], share: float, outer_band_pu: tuple[float, float]
+) -> pd.DataFrame:
+    days = run.local_time.to_numpy().astype("datetime64[D]").astype(np.int64)
+    mondays, week, intervals = np.unique(days - (days + 3) % 7, return_inverse=True, return_counts=True)
+    averages = _WINDOW_S % run.manifest["time"]["step_s"] == 0
+    shape = len(mondays), len(buses)
+    judged, within, lowest, highest = (
+        np.zeros(shape),
+        np.zeros(shape),
+        np.full(shape, np.nan),
+        np.full(shape, np.nan),
+    )
+    for first, values in _means(run, averages):
+        weeks, starts = np.unique(week[first], return_index=True)
+        judged[weeks] += _count(values == values, starts)
+        within[weeks] += _count((values >= band_pu[0]) & (values <= band_pu[1]), starts)
+        lowest[weeks] = np.fmin(lowest[weeks], np.fmin.reduceat(values, starts, axis=1).T)
+        highest[weeks] = np.fmax(highest[weeks], np.fmax.reduceat(values, starts, axis=1).T)
+    inside = np.divide(within, judged, out=np.ones(shape), where=judged > 0)
+    fails = (inside < share) | (lowest < outer_band_pu[0]) | (highest > outer_band_pu[1])
+    failed = np.bincount(week, ~run.intervals.converged.to_numpy()).astype(int)
+    off_nominal = np.nan_to_num(np.fmax(highest - 1, 1 - lowest))
+    columns = {
+        "passes": ~fails.any(axis=1) & (failed == 0),
+        "failing_buses": fails.sum(axis=1),
+        "worst_bus": buses[np.lexsort((-off_nominal, inside, ~fails))[:, 0]],
+        "lowest_share_in_band": inside.min(axis=1),
+        "vm_min_pu": np.fmin.reduce(lowest, axis=1),
+        "vm_max_pu": np.fmax.reduce(highest, axis=1),
+        "hours": intervals * run.step_h,
+        "failed_intervals": failed,
+        "ten_minute_means": averages,
+    }
+    return pd.DataFrame(columns, index=pd.Index(mondays.astype("datetime64[D]").astype(str), name="week"))
+
+
+def _count(flags: Bools, starts: Ints) -> Ints:
+    return np.add.reduceat(flags.view(np.uint8), starts, axis=1, dtype=np.uint32).T

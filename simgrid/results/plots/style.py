@@ -1,0 +1,131 @@
+"""What all plots share: colours, labels that stay text, and the time axis."""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+
+from simgrid._arrays import Floats
+from simgrid.errors import InputError, suggest
+from simgrid.results.store.runs import Results, Run
+
+# Okabe and Ito's colours, then some of Paul Tol's: distinct under the common colour-vision deficiencies.
+_COLOURS = ("#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933", "#882255")
+NEUTRAL, LIMIT, BACKDROP = "#6E6E6E", "#000000", "#DDDDDD"
+QUANTITIES = {
+    "vm_max_pu": "Highest voltage (pu)",
+    "vm_min_pu": "Lowest voltage (pu)",
+    "loading_max_percent": "Highest loading (%)",
+    "available_mw": "Available (MW)",
+    "curtailed_mw": "Curtailed (MW)",
+    "import_mw": "Import (MW)",
+    "loss_mw": "Losses (MW)",
+    "ev_mw": "EV charging (MW)",
+    "battery_mw": "Battery charging (MW)",
+}
+
+
+def colours(controllers: Iterable[str]) -> dict[str, str]:
+    """One colour per controller, by its place in the study; no control is grey."""
+    names = list(controllers)
+    chosen = {name: _COLOURS[k % len(_COLOURS)] for k, name in enumerate(n for n in names if n != "none")}
+    return {name: chosen.get(name, NEUTRAL) for name in names}
+
+
+def colour_of(results: Results, controller: str) -> str:
+    return colours(results.study["runs"])[controller]
+
+
+def plain(name: object) -> str:
+    """A user's name as a label: never mathtext, and not so long that it hides the plot."""
+    text = " ".join(str(name).split())
+    return (text if len(text) <= 40 else text[:39] + "…").replace("$", r"\$")
+
+
+def axes_for(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=(9, 3.5), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def run_of(results: Results, controller: str | None, table: str = "intervals") -> Run:
+    """The run of that name; by default the one with the most violations."""
+    runs = results.recorded(table)
+    if controller is None and runs:
+        return max(runs.values(), key=lambda run: run.manifest["totals"]["violating_intervals"])
+    if controller not in runs:
+        raise InputError(
+            f"{results.folder}: no run '{controller}' has the table '{table}'.{suggest(controller, runs)}"
+        )
+    return runs[controller]
+
+
+def label_of(quantity: str) -> str:
+    if quantity not in QUANTITIES:
+        raise InputError(f"can't plot '{quantity}'; choose from {', '.join(QUANTITIES)}")
+    return QUANTITIES[quantity]
+
+
+def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object]) -> None:
+    """One row above the axes. The invisible prefix keeps names that start with an underscore."""
+    labels = ["\u200b" * str(name).startswith("_") + plain(name) for name in names]
+    ax.legend(
+        handles,
+        labels,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=6,
+        frameon=False,
+        borderpad=0,
+        borderaxespad=0.3,
+        handlelength=1.2,
+        columnspacing=1.2,
+    )
+
+
+def name_run(ax: Axes, run: Run) -> None:
+    ax.set_title(plain(run.name), loc="left", fontsize="medium", y=1, pad=4)
+
+
+def draw_limit(ax: Axes, results: Results, quantity: str) -> None:
+    """A dashed line at the limit that most buses have, or at full loading."""
+    if quantity == "loading_max_percent":
+        ax.axhline(100, color=LIMIT, linewidth=0.8, linestyle="--")
+    elif quantity in ("vm_min_pu", "vm_max_pu"):
+        limits_pu = [limit for limit in results.study["elements"]["buses"][quantity] if limit]
+        if limits_pu:
+            values, counts = np.unique(limits_pu, return_counts=True)
+            ax.axhline(values[counts.argmax()], color=LIMIT, linewidth=0.8, linestyle="--")
+
+
+def day_numbers(run: Run) -> Floats:
+    """Each interval's start in matplotlib's days, in local clock time."""
+    return (run.local_time.to_numpy() - np.datetime64(dates.get_epoch())) / np.timedelta64(1, "D")
+
+
+def label_x(ax: Axes, places: Iterable[float], labels: Iterable[str]) -> None:
+    """Like `set_xticks`, but the ticks are made only if they are drawn."""
+    ax.xaxis.set_major_locator(ticker.FixedLocator(list(places)))
+    ax.xaxis.set_major_formatter(ticker.FixedFormatter(list(labels)))
+
+
+def time_axis(ax: Axes, first_day: float, last_day: float) -> None:
+    """Label the x axis with local dates."""
+    label_x(ax, *_date_ticks(first_day, last_day))
+    ax.set_xlim(first_day, last_day)
+
+
+@lru_cache(8)
+def _date_ticks(first_day: float, last_day: float) -> tuple[list[float], list[str]]:
+    locator = dates.AutoDateLocator(minticks=4, maxticks=13)
+    ticks = locator.tick_values(*dates.num2date([first_day, last_day]))
+    ticks = [tick for tick in ticks if first_day <= tick < last_day]
+    formatter = dates.ConciseDateFormatter(locator, show_offset=False)
+    formatter.formats[2], formatter.zero_formats[2] = "%a %d", "%d %b"
+    return ticks, formatter.format_ticks(ticks)

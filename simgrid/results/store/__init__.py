@@ -1,0 +1,1 @@
+"""The stored format of a study: writing and reading it."""

@@ -1,0 +1,1 @@
+"""Electric vehicles: session logs and the fleet model."""

@@ -1,0 +1,139 @@
+"""The scenario's EVs: a session log cut to the run, or the fleet model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simgrid._arrays import Texts
+from simgrid.errors import InputError
+from simgrid.formats.checks import listing
+from simgrid.formats.session_logs import LoggedSessions, LogOptions, read_session_log
+from simgrid.formats.tables import read_table
+from simgrid.scenario.ev.commuters import ModelFleet
+from simgrid.scenario.loading.context import Reading
+from simgrid.scenario.loading.selection import Selector
+from simgrid.scenario.model import Fleet, Sessions, Timeline
+from simgrid.scenario.schema.ev import EvSection
+from simgrid.scenario.timeline import start_s
+
+_LONGEST_MODEL_STEP_S = 4 * 3600
+
+
+@dataclass(frozen=True, eq=False)
+class LoggedFleet:
+    names: Texts
+    charge_efficiency: float
+    discharge_efficiency: float
+    sessions: Sessions  # by arrival
+    step_s: int
+
+    def arriving(self, first: int, last: int) -> Sessions:
+        start, stop = np.searchsorted(self.sessions.arrival_s, [first * self.step_s, last * self.step_s])
+        return self.sessions.take(np.arange(start, stop))
+
+
+def model_fleet(section: EvSection, select: Selector, homes: np.ndarray, time: Timeline, seed: int) -> Fleet:
+    """The fleet model, at its own buses or else at `homes`."""
+    assert section.fleet
+    nodes = select.nodes(section.fleet.buses, "ev.fleet") if section.fleet.buses else homes
+    if not len(nodes):
+        raise InputError("the grid has no loads, so [ev.fleet] needs `buses`.")
+    if time.step_s > _LONGEST_MODEL_STEP_S:
+        raise InputError("the fleet model needs a time step of at most 4 h.")
+    return ModelFleet(section, nodes, time, seed)
+
+
+def logged_fleet(section: EvSection, select: Selector, time: Timeline, reading: Reading) -> Fleet:
+    assert section.sessions
+    options = LogOptions(
+        zone=section.zone or time.zone,
+        stations=_stations(section, reading),
+        max_charge_kw=section.max_charge_kw,
+        charge_efficiency=section.charge_efficiency,
+        use_requests=section.request == "requested",
+        table=section.table_options(),
+    )
+    log = read_session_log(reading.path(section.sessions), select.finder, options)
+    reading.hashes[section.sessions] = log.sha256
+    reading.notes += log.notes
+    reading.warnings += log.warnings
+    names, sessions = _sessions(_within_run(log.sessions, time, reading), time)
+    asked_mwh = sessions.target_mwh - sessions.arrival_mwh
+    said = reading.notes if len(sessions) else reading.warnings
+    said.append(
+        f"{section.sessions}: {len(sessions):,} sessions in the run ask for {asked_mwh.sum() * 1e3:,.6g} kWh."
+    )
+    stay_h = (sessions.departure_s - sessions.arrival_s) / 3600
+    if (short := asked_mwh > sessions.max_charge_mw * section.charge_efficiency * stay_h + 1e-12).any():
+        reading.notes.append(f"Too short a stay for the request: {listing(names[sessions.ev[short]])}.")
+    return LoggedFleet(names, section.charge_efficiency, section.discharge_efficiency, sessions, time.step_s)
+
+
+def _stations(section: EvSection, reading: Reading) -> dict[str, str]:
+    if isinstance(section.stations, dict):
+        return section.stations
+    table = read_table(reading.path(section.stations), ("station", "bus"))
+    stations, buses = table.texts("station").tolist(), table.texts("bus").tolist()
+    mapping = dict(zip(stations[::-1], buses[::-1], strict=True))
+    table.refuse(
+        np.array([mapping[s] for s in stations]) != buses, "station '{}' has another bus above.", stations
+    )
+    table.finish()
+    reading.hashes[section.stations] = table.sha256
+    return mapping
+
+
+def _within_run(log: LoggedSessions, time: Timeline, reading: Reading) -> LoggedSessions:
+    """Times count from the run's start. A session that is cut asks for the share of its stay that is left."""
+    first_s, last_s = start_s(time), start_s(time, time.intervals)
+    if (outside := (log.departure_s <= first_s) | (log.arrival_s >= last_s)).any():
+        reading.notes.append(f"Sessions outside the run are left out: {listing(log.ev[outside])}.")
+    log = log.take(~outside)
+    arrival_s, departure_s = np.maximum(log.arrival_s, first_s), np.minimum(log.departure_s, last_s)
+    stay_s = log.departure_s - log.arrival_s
+    if (cut := departure_s - arrival_s < stay_s).any():
+        reading.notes.append(
+            f"Sessions cut by the run's range ask for that share of their energy: {listing(log.ev[cut])}."
+        )
+    # A driver who stays longer than declared may have declared a time before the run.
+    declared_s = np.where(log.declared_departure_s > arrival_s, log.declared_departure_s, arrival_s + 1)
+    log = log.changed(
+        arrival_s=arrival_s - first_s,
+        departure_s=departure_s - first_s,
+        declared_departure_s=np.minimum(declared_s, last_s) - first_s,
+        arrival_mwh=log.arrival_mwh
+        + log.energy_mwh * (arrival_s - log.arrival_s) / stay_s * ~np.isnan(log.capacity_mwh),
+        energy_mwh=log.energy_mwh * ((departure_s - arrival_s) / stay_s),
+    )
+    return log.take(np.lexsort((log.ev, log.arrival_s)))
+
+
+def _sessions(log: LoggedSessions, time: Timeline) -> tuple[Texts, Sessions]:
+    """Two sessions of one EV that touch the same interval go under separate names: "ev7" and "ev7 (2)"."""
+    numbers: dict[tuple[str, int], int] = {}
+    free_from: list[float] = []  # by number: the first interval that its sessions don't touch
+    ev, names, taken = list[int](), list[str](), set(log.ev.tolist())
+    touched = zip(log.arrival_s // time.step_s, np.ceil(log.departure_s / time.step_s), strict=True)
+    for name, (first, stop) in zip(log.ev.tolist(), touched, strict=True):
+        copy = 1
+        while (copy > 1 and f"{name} ({copy})" in taken) or (
+            (name, copy) in numbers and free_from[numbers[name, copy]] > first
+        ):
+            copy += 1
+        if (name, copy) not in numbers:
+            numbers[name, copy] = len(names)
+            names.append(name if copy == 1 else f"{name} ({copy})")
+            free_from.append(0)
+        ev.append(numbers[name, copy])
+        free_from[ev[-1]] = stop
+    target_mwh = log.arrival_mwh + log.energy_mwh
+    same = ("node", "arrival_s", "departure_s", "declared_departure_s", "max_charge_mw", "max_discharge_mw")
+    return np.array(names, dtype=str), Sessions.of(
+        len(log),
+        ev=ev,
+        target_mwh=target_mwh,
+        capacity_mwh=np.fmax(log.capacity_mwh, target_mwh),
+        arrival_mwh=log.arrival_mwh,
+        min_mwh=log.min_mwh,
+        **{name: getattr(log, name) for name in same},
+    )

@@ -1,0 +1,86 @@
+"""Batteries, the periods in which they are restricted, and outages."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simgrid.formats.checks import listing
+from simgrid.grid.model import Storage
+from simgrid.scenario.loading.context import Reading, entries
+from simgrid.scenario.loading.injections import own_shapes
+from simgrid.scenario.loading.selection import Selector, fresh_names
+from simgrid.scenario.model import Outage, Restriction, Scaled, Timeline
+from simgrid.scenario.schema.sections import Batteries, Period, ScenarioFile
+from simgrid.scenario.timeline import intervals_of
+
+
+class StoragePlan(NamedTuple):
+    replayed: Storage
+    replayed_p_mw: Scaled
+    batteries: Storage
+    restrictions: tuple[Restriction, ...]
+
+
+def resolve_storage(
+    file: ScenarioFile, select: Selector, time: Timeline | None, reading: Reading
+) -> StoragePlan:
+    assert file.grid
+    own, mode = select.grid.storage, file.grid.storage
+    replayed = np.full(len(own), mode == "replay")
+    batteries = own.changed(p_mw=0.0, q_mvar=0.0) if mode == "dispatch" else Storage.of()
+    if (unsized := (batteries.capacity_mwh <= 0) | (batteries.max_charge_mw <= 0)).any():
+        which = listing(batteries.name[unsized])
+        reading.problem("grid.storage", f"{which} can't be dispatched without max_e_mwh and sn_mva.")
+    if len(own):
+        fate = {"replay": "inject as its file says", "dispatch": "are batteries", "ignore": "are left out"}[
+            mode
+        ]
+        reading.notes.append(f'The grid\'s {len(own)} storage units {fate} (grid.storage = "{mode}").')
+    restrictions = []
+    for key, entry in entries("storage", file.storage):
+        rows = len(batteries) + np.arange(len(entry.buses))
+        batteries = batteries.joined(_batteries(entry, select.nodes(entry.buses, key), batteries))
+        for period_key, period in entries(f"{key}.unavailable", entry.unavailable):
+            if span := _span(period, period_key, time, reading):
+                barred = (what in period.what for what in ("charge", "discharge", "reactive"))
+                restrictions.append(Restriction(span.start, span.stop, rows, *barred))
+    p_mw = Scaled(own_shapes(select.grid, "storage_p", len(own))[replayed], own.p_mw[replayed])
+    return StoragePlan(own.take(replayed), p_mw, batteries, tuple(restrictions))
+
+
+def _batteries(entry: Batteries, nodes: np.ndarray, others: Storage) -> Storage:
+    return Storage.of(
+        len(nodes),
+        name=fresh_names(entry.name, "battery", entry.buses, others.name),
+        node=nodes,
+        capacity_mwh=entry.capacity_mwh,
+        max_charge_mw=entry.max_charge_mw,
+        max_discharge_mw=entry.max_charge_mw if entry.max_discharge_mw is None else entry.max_discharge_mw,
+        max_q_mvar=entry.max_q_mvar,
+        charge_efficiency=entry.charge_efficiency,
+        discharge_efficiency=entry.discharge_efficiency,
+        self_discharge_per_h=1 - (1 - entry.self_discharge_per_day) ** (1 / 24),
+        initial_mwh=(entry.initial_soc or entry.min_soc) * entry.capacity_mwh,
+        min_mwh=entry.min_soc * entry.capacity_mwh,
+    )
+
+
+def resolve_outages(
+    file: ScenarioFile, select: Selector, time: Timeline | None, reading: Reading
+) -> tuple[Outage, ...]:
+    outages = []
+    for key, entry in entries("outages", file.outages):
+        branches = select.named(select.grid.branches.name, entry.branches, f"{key}.branches", "branch")
+        units = select.named(select.grid.generators.name, entry.generators, f"{key}.generators", "gen")
+        if span := _span(entry, key, time, reading):
+            outages.append(Outage(span.start, span.stop, branches, units))
+    return tuple(outages)
+
+
+def _span(period: Period, key: str, time: Timeline | None, reading: Reading) -> range | None:
+    if time:
+        with reading.at(key):
+            if not (span := intervals_of(period, time)):
+                reading.notes.append(f"{key} lies outside the run.")
+            return span
+    return None

@@ -1,0 +1,1 @@
+"""Time series: from files, from the weather and demand models, and as forecasts."""

@@ -1,0 +1,59 @@
+"""PV and wind output, relative to the rated power, from the weather."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simgrid._arrays import Floats
+from simgrid.scenario.profiles.shapes import YearlyModel
+from simgrid.scenario.profiles.weather import Weather, sun
+from simgrid.scenario.schema.profiles import PvModel, WindModel
+
+_POWER_PER_KELVIN = -0.0037  # crystalline silicon
+
+
+@dataclass
+class PvOutput(YearlyModel):
+    """Hay–Davies transposition, Faiman's cell temperature and PVWatts."""
+
+    plant: PvModel
+    weather: Weather
+    zone: str
+
+    def year(self, year: int) -> Floats:
+        from pvlib import irradiance, pvsystem, temperature
+
+        plant, sky, air = self.plant, self.weather.sky(year), self.weather.air(year)
+        position = sun(year, self.zone, *self.weather.place)
+        equator_degree = 180.0 if self.weather.place[0] >= 0 else 0.0
+        in_plane = irradiance.get_total_irradiance(
+            plant.tilt_degree,
+            equator_degree if plant.azimuth_degree is None else plant.azimuth_degree,
+            position.zenith_degree,
+            position.azimuth_degree,
+            dni=sky.direct_normal,
+            ghi=sky.global_horizontal,
+            dhi=sky.diffuse_horizontal,
+            dni_extra=irradiance.get_extra_radiation(position.day_of_year),
+            model="haydavies",
+        )["poa_global"]
+        cell_c = temperature.faiman(in_plane, air.temperature_c, air.wind_m_s / 2)  # near the ground
+        output = pvsystem.pvwatts_dc(in_plane, cell_c, plant.dc_ac_ratio, _POWER_PER_KELVIN) * (
+            1 - plant.losses
+        )
+        return np.where(position.zenith_degree < 90, output.clip(0, 1), 0.0)[:, None]
+
+
+@dataclass
+class WindOutput(YearlyModel):
+    """P = (v³ − v_in³) / (v_rated³ − v_in³), between 0 and 1, and nothing in a storm."""
+
+    turbine: WindModel
+    weather: Weather
+    zone: str
+
+    def year(self, year: int) -> Floats:
+        turbine = self.turbine
+        speed = self.weather.air(year).wind_m_s * (turbine.hub_height_m / 10) ** (1 / 7)
+        output = (speed**3 - turbine.cut_in_m_s**3) / (turbine.rated_m_s**3 - turbine.cut_in_m_s**3)
+        return np.where(speed > turbine.cut_out_m_s, 0.0, output.clip(0, 1))[:, None]

@@ -1,0 +1,118 @@
+"""The keys for electric vehicles."""
+
+from datetime import time
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from simgrid.formats.limits import MAX_EVS
+from simgrid.scenario.schema.fields import (
+    Amount,
+    Clock,
+    Efficiency,
+    FilePath,
+    Label,
+    Positive,
+    Section,
+    Share,
+    Shown,
+    SomeLabels,
+    TableKeys,
+    Whole,
+    Zone,
+)
+
+Away = Annotated[Positive, Field(lt=24)]
+
+
+class FleetSection(Section):
+    """Seeded commuters who charge at home. The state of charge carries from day to day.
+
+    Each spread is a standard deviation. EVs that are at home when the run starts are at their target.
+    """
+
+    count: Annotated[Whole, Field(ge=0, le=MAX_EVS)]
+    """The number of EVs."""
+    buses: SomeLabels | None = None
+    """They are spread evenly over these; by default over the loads."""
+    distance_km: Amount = 52.0
+    """Driven on a weekday."""
+    distance_spread_km: Amount = 22.0
+    """Between owners."""
+    distance_daily_spread: Amount = 0.1
+    """From day to day, relative to the owner's distance."""
+    consumption_kwh_per_100km: Positive = 18.0
+    """Taken from the battery."""
+    arrival: Clock = time(17)
+    """At home, in local time."""
+    arrival_spread_min: Amount = 90.0
+    """Between owners."""
+    arrival_daily_spread_min: Amount = 15.0
+    """From day to day."""
+    away_h: Away = 9.5
+    """From the declared departure to the arrival."""
+    departure_error_min: Amount = 0.0
+    """Spread of the true departure about the declared one."""
+    weekend_distance_km: Amount | None = None
+    """On Saturdays and Sundays; by default as on weekdays."""
+    weekend_arrival: Clock | None = None
+    """By default as on weekdays."""
+    weekend_away_h: Away | None = None
+    """By default as on weekdays."""
+    charger_kw: Annotated[list[Positive], Field(min_length=1), Shown("list of numbers")] = [2.3, 3.68, 11.04]
+    """The kinds of charger; by default 10, 16 and 48 A at 230 V."""
+    charger_shares: Annotated[list[Share], Shown("list of numbers")] = [0.7, 0.2, 0.1]
+    """The share of each kind."""
+    capacity_kwh: Positive = 60.0
+    """Of each battery."""
+    target_soc: Efficiency = 0.9
+    """The state of charge wanted at departure."""
+    v2g_share: Share = 0.0
+    """The share of EVs that can feed back, at their charger's power."""
+    min_soc: Share = 0.2
+    """Feeding back stops here."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(self.charger_shares) != len(self.charger_kw) or abs(sum(self.charger_shares) - 1) > 1e-6:
+            raise ValueError("charger_shares should have one share for each of charger_kw, adding up to 1")
+        if self.v2g_share and self.min_soc > self.target_soc:
+            raise ValueError("min_soc should not be above target_soc")
+        return self
+
+
+def _table_or_path(value: Any) -> Any:
+    if isinstance(value, dict) and all(type(bus) in (int, str) for bus in value.values()):
+        return value
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        raise ValueError("it should be a table of buses by station, or the path of one")
+    return value
+
+
+class EvSection(TableKeys):
+    """Electric vehicles, from a log of sessions or from the model in `[ev.fleet]`."""
+
+    sessions: FilePath | None = None
+    """A log in simgrid's, ElaadNL's or ACN-Data's format (see [inputs](inputs.md#session-logs))."""
+    stations: Annotated[
+        dict[str, Label] | FilePath, BeforeValidator(_table_or_path), Shown("table or path")
+    ] = {}
+    """The bus of each station in the log, where `"*"` stands for all others; or the path of a table with
+    the columns `station` and `bus`."""
+    zone: Zone | None = None
+    """Of the log's times without an offset; by default the scenario's."""
+    max_charge_kw: Positive | None = None
+    """For sessions that don't give it."""
+    request: Literal["delivered", "requested"] = "delivered"
+    """ACN-Data: ask for the energy that was delivered, or for the driver's request where there is one."""
+    charge_efficiency: Efficiency = 1.0
+    """From the grid into the battery."""
+    discharge_efficiency: Efficiency = 1.0
+    """From the battery into the grid."""
+    fleet: FleetSection | None = None
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.sessions is None) == (self.fleet is None):
+            raise ValueError("it should have either `sessions` or an [ev.fleet] table")
+        return self
