@@ -62,7 +62,7 @@ def table_files(folder: Path) -> dict[str, Path]:
 
 
 def read_grid_tables(folder: Path, options: TableOptions | None = None) -> Grid:
-    """Read the tables that docs/inputs.md describes."""
+    """Read the tables that docs/grids.md describes."""
     tables = {kind: read_table(path, _HEADER_WORDS, options) for kind, path in table_files(folder).items()}
     marks = {mark for table in tables.values() for mark in table.marks}
     for table in tables.values():

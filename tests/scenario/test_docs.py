@@ -13,7 +13,8 @@ from simgrid.scenario import load_scenario
 from simgrid.scenario.reference import reference_page
 
 DOCS = Path(__file__).parents[2] / "docs"
-INPUTS = (DOCS / "inputs.md").read_text(encoding="utf-8")
+PAGES = ("grids.md", "profiles.md", "sessions.md", "inputs.md")
+INPUTS = "\n".join((DOCS / page).read_text(encoding="utf-8") for page in PAGES)
 
 
 def test_the_reference_is_what_the_schema_generates():
@@ -46,5 +47,5 @@ def test_the_python_example_runs(capsys):
 
 
 def test_the_stated_limits_are_the_real_ones():
-    stated = re.findall(r"\| ([\d,]+)(?: bytes)? \|$", INPUTS.partition("## Limits")[2], re.MULTILINE)
+    stated = re.findall(r"\| ([\d,]+)(?: bytes)? \|$", INPUTS.rpartition("## Limits")[2], re.MULTILINE)
     assert stated == [f"{value:,}" for name, value in vars(limits).items() if name.startswith("MAX_")]

@@ -93,7 +93,7 @@ class EvSection(TableKeys):
     """Electric vehicles, from a log of sessions or from the model in `[ev.fleet]`."""
 
     sessions: FilePath | None = None
-    """A log in simgrid's, ElaadNL's or ACN-Data's format (see [inputs](inputs.md#session-logs))."""
+    """A log in simgrid's, ElaadNL's or ACN-Data's format (see [session logs](sessions.md))."""
     stations: Annotated[
         dict[str, Label] | FilePath, BeforeValidator(_table_or_path), Shown("table or path")
     ] = {}

@@ -48,7 +48,7 @@ class GridSection(TableKeys):
     """The network."""
 
     source: Annotated[FilePath, Shown("path or name")]
-    """A path, or a name such as `"simbench:1-MV-rural--2-sw"` (see [inputs](inputs.md#grids))."""
+    """A path, or a name such as `"simbench:1-MV-rural--2-sw"` (see [grids](grids.md))."""
     vm_min_pu: Amount | None = None
     """The lower voltage limit at all buses; by default the grid's own, and 0.9 where it has none."""
     vm_max_pu: Positive | None = None
