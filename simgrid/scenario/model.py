@@ -12,7 +12,7 @@ from simgrid._arrays import Floats, Ints, Texts
 from simgrid.grid.model import Grid, Storage
 from simgrid.grid.table import Table, column
 
-TRACES = ("voltages", "loadings", "curtailment", "reactive", "batteries", "evs")
+TRACES = ("voltages", "loadings", "curtailment", "reactive", "batteries", "evs", "generators")
 
 
 @dataclass(frozen=True)

@@ -12,14 +12,13 @@ import numpy as np
 
 from simgrid.errors import InputError, suggest
 from simgrid.formats import load_grid
-from simgrid.formats.cache import grid_hash
-from simgrid.formats.sources import is_named_grid, read_grid
 from simgrid.formats.tables.times import show
 from simgrid.grid.model import Grid
 from simgrid.scenario.ev.fleet import logged_fleet, model_fleet
 from simgrid.scenario.loading.batteries_and_outages import resolve_outages, resolve_storage
 from simgrid.scenario.loading.catalogue import FILE_NAME, scenario_file, shipped_scenarios
 from simgrid.scenario.loading.context import Reading
+from simgrid.scenario.loading.grid import resolve_grid
 from simgrid.scenario.loading.injections import (
     LoadSeries,
     PlantSeries,
@@ -34,12 +33,10 @@ from simgrid.scenario.profiles.forecast import Role, forecaster
 from simgrid.scenario.profiles.named import Library
 from simgrid.scenario.profiles.shapes import ShapeSet
 from simgrid.scenario.schema.document import apply_setting, read_document, validate
-from simgrid.scenario.schema.sections import GridSection, PricesSection, ScenarioFile
+from simgrid.scenario.schema.sections import PricesSection, ScenarioFile
 from simgrid.scenario.timeline import resolve_time, start_s
 
 ControllerCheck = Callable[[Sequence[str], Mapping[str, Mapping[str, Any]], Path], list[str]]
-
-_USUAL_LIMITS_PU = (0.9, 1.1)  # EN 50160
 
 
 def load_scenario(
@@ -101,7 +98,7 @@ def _resolve(file: ScenarioFile, name: str, grid: Grid | None, reading: Reading)
     """Check all that can be checked; return a Scenario only if there is no problem."""
     for trace in (trace for trace in file.run.traces if trace not in TRACES):
         reading.problem("run.traces", f"'{trace}' is none of {', '.join(TRACES)}.{suggest(trace, TRACES)}")
-    grid = _grid(file.grid, grid, reading) if file.grid else None
+    grid = resolve_grid(file.grid, grid, reading) if file.grid else None
     time = None
     if file.time and (grid or (file.time.start and file.time.end)):
         with reading.at("time"):
@@ -166,28 +163,6 @@ def _resolve(file: ScenarioFile, name: str, grid: Grid | None, reading: Reading)
         notes=tuple(dict.fromkeys([timing, *grid.notes, *reading.notes])),
         warnings=(*grid.warnings, *reading.warnings),
     )
-
-
-def _grid(section: GridSection, grid: Grid | None, reading: Reading) -> Grid | None:
-    """The grid with the scenario's voltage limits."""
-    with reading.at("grid.source"):
-        source = section.source if is_named_grid(section.source) else reading.path(section.source)
-        grid = grid or read_grid(source, section.table_options())
-    if grid is None:
-        return None
-    reading.hashes[section.source] = grid_hash(grid)
-    has_bus = np.isin(np.arange(len(grid.nodes)), grid.buses.node)
-    limits = {"vm_min_pu": (0.0, _USUAL_LIMITS_PU[0]), "vm_max_pu": (np.inf, _USUAL_LIMITS_PU[1])}
-    nodes = grid.nodes
-    for key, (unlimited, usual) in limits.items():
-        own, given = getattr(nodes, key), getattr(section, key)
-        replaced = has_bus & (own == unlimited) if given is None else has_bus
-        nodes = nodes.changed(**{key: np.where(replaced, usual if given is None else given, own)})
-        if given is None and replaced.any():
-            reading.notes.append(f"Buses without a voltage limit of their own get {key} = {usual}.")
-    if (crossed := nodes.vm_min_pu > nodes.vm_max_pu).any():
-        reading.problem("grid", f"vm_min_pu is above vm_max_pu at {grid.node_names[crossed.argmax()]}.")
-    return replace(grid, nodes=nodes)
 
 
 def _prices(section: PricesSection, library: Library, reading: Reading) -> Prices:

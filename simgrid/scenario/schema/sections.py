@@ -14,7 +14,6 @@ from simgrid.scenario.schema.fields import (
     Amount,
     Efficiency,
     FileName,
-    FilePath,
     Labels,
     Moment,
     Names,
@@ -26,10 +25,10 @@ from simgrid.scenario.schema.fields import (
     Signal,
     SomeLabels,
     Step,
-    TableKeys,
     Whole,
     Zone,
 )
+from simgrid.scenario.schema.grid import GridSection
 from simgrid.scenario.schema.profiles import ForecastSection, Profile, WeatherSection
 
 FORMAT_VERSION = 1
@@ -42,21 +41,6 @@ class RunSection(Section):
     """Each is run in turn on the same inputs. `"sra+dca"` is a chain."""
     traces: Names = list(TRACES)
     """The time series that are stored. The summary needs none of them."""
-
-
-class GridSection(TableKeys):
-    """The network."""
-
-    source: Annotated[FilePath, Shown("path or name")]
-    """A path, or a name such as `"simbench:1-MV-rural--2-sw"` (see [grids](grids.md))."""
-    vm_min_pu: Amount | None = None
-    """The lower voltage limit at all buses; by default the grid's own, and 0.9 where it has none."""
-    vm_max_pu: Positive | None = None
-    """The upper one; by default the grid's own, and 1.1 where it has none."""
-    storage: Literal["replay", "dispatch", "ignore"] = "replay"
-    """The grid's own storage follows its profiles, becomes batteries for the controllers, or is left out."""
-    enforce_q_limits: bool = False
-    """A generator at a reactive limit stops holding its voltage in the power flow."""
 
 
 class TimeSection(Section):

@@ -1,0 +1,35 @@
+"""The grid of a scenario, as `[grid]` describes it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from simgrid.formats.cache import grid_hash
+from simgrid.formats.sources import is_named_grid, read_grid
+from simgrid.grid.model import Grid
+from simgrid.scenario.loading.context import Reading
+from simgrid.scenario.schema.grid import GridSection
+
+_USUAL_LIMITS_PU = (0.9, 1.1)  # EN 50160
+
+
+def resolve_grid(section: GridSection, grid: Grid | None, reading: Reading) -> Grid | None:
+    """The grid with the scenario's voltage limits."""
+    with reading.at("grid.source"):
+        source = section.source if is_named_grid(section.source) else reading.path(section.source)
+        grid = grid or read_grid(source, section.table_options())
+    if grid is None:
+        return None
+    reading.hashes[section.source] = grid_hash(grid)
+    has_bus = np.isin(np.arange(len(grid.nodes)), grid.buses.node)
+    limits = {"vm_min_pu": (0.0, _USUAL_LIMITS_PU[0]), "vm_max_pu": (np.inf, _USUAL_LIMITS_PU[1])}
+    nodes = grid.nodes
+    for key, (unlimited, usual) in limits.items():
+        own, given = getattr(nodes, key), getattr(section, key)
+        replaced = has_bus & (own == unlimited) if given is None else has_bus
+        nodes = nodes.changed(**{key: np.where(replaced, usual if given is None else given, own)})
+        if given is None and replaced.any():
+            reading.notes.append(f"Buses without a voltage limit of their own get {key} = {usual}.")
+    if (crossed := nodes.vm_min_pu > nodes.vm_max_pu).any():
+        reading.problem("grid", f"vm_min_pu is above vm_max_pu at {grid.node_names[crossed.argmax()]}.")
+    return replace(grid, nodes=nodes)

@@ -1,0 +1,20 @@
+"""The keys of `[grid]`."""
+
+from typing import Annotated, Literal
+
+from simgrid.scenario.schema.fields import Amount, FilePath, Positive, Shown, TableKeys
+
+
+class GridSection(TableKeys):
+    """The network."""
+
+    source: Annotated[FilePath, Shown("path or name")]
+    """A path, or a name such as `"simbench:1-MV-rural--2-sw"` (see [grids](grids.md))."""
+    vm_min_pu: Amount | None = None
+    """The lower voltage limit at all buses; by default the grid's own, and 0.9 where it has none."""
+    vm_max_pu: Positive | None = None
+    """The upper one; by default the grid's own, and 1.1 where it has none."""
+    storage: Literal["replay", "dispatch", "ignore"] = "replay"
+    """The grid's own storage follows its profiles, becomes batteries for the controllers, or is left out."""
+    enforce_q_limits: bool = False
+    """A generator at a reactive limit stops holding its voltage in the power flow."""
