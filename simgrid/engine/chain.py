@@ -107,6 +107,7 @@ def setup_of(scenario: Scenario) -> Setup:
         restrictions=scenario.restrictions,
         has_prices=scenario.prices.import_per_mwh is not None,
         enforce_q_limits=scenario.enforce_q_limits,
+        ev_departure_spread_s=getattr(fleet, "departure_spread_s", 0.0),
     )
 
 

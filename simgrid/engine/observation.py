@@ -6,13 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from simgrid._arrays import Complexes, Floats, Ints
+from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid.engine.batteries import BatteryState
 from simgrid.engine.injections import Forecast
 from simgrid.engine.plant import UNTOUCHED, Applied, Plant
 from simgrid.engine.protocol import Setpoints
 from simgrid.engine.vehicles import EvState
-from simgrid.grid.model import Grid
+from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU, Grid
 from simgrid.kernels.compiling import direct
 from simgrid.powerflow.limits import NOT_CONVERGED, OVERLOAD, OVERVOLTAGE, UNDERVOLTAGE, measure
 from simgrid.powerflow.solver import Solver
@@ -79,6 +79,24 @@ class GridState:
     def loading_percent(self) -> Floats:
         """Per branch, at its more loaded end; 0 where it has no rating."""
         return 100 * self._measured[2].max(axis=1)
+
+    @property
+    def excess(self) -> Floats:
+        """Per limit, how far it is exceeded: in pu of voltage or as a fraction of the rating.
+
+        Limits are numbered: the upper voltage of each node, the lower voltage of each node, then the from
+        end and the to end of each branch. It is negative where a limit holds, and NaN at dead nodes.
+        """
+        vm_pu, range_pu = self.vm_pu, self._solver.limits.vm_range_pu
+        return np.concatenate([vm_pu - range_pu[:, 1], range_pu[:, 0] - vm_pu, self._measured[2].ravel() - 1])
+
+    @property
+    def violated(self) -> Bools:
+        """Per limit, whether `excess` is above the tolerance by which all results count violations."""
+        excess, voltages = self.excess, 2 * len(self._v_pu)
+        violated = excess > LOADING_TOLERANCE
+        violated[:voltages] = excess[:voltages] > VOLTAGE_TOLERANCE_PU
+        return violated
 
     def _blank_dead(self, values: Array) -> Array:
         values = values.copy()

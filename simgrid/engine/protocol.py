@@ -37,6 +37,8 @@ class Setpoints:
     iterations: int = 0
     fallback: bool = False  # the controller's own method failed, and these come from its second choice
     infeasible: bool = False  # limits can't all be kept; the recorder lists those that stay violated
+    beyond_control: ArrayLike | None = None  # the limits that can't be met, numbered as `GridState.excess`
+    relief_mw: float = 0.0  # the power curtailed or trimmed for the sake of those limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,7 @@ class Setup:
     restrictions: tuple[Restriction, ...]
     has_prices: bool
     enforce_q_limits: bool
+    ev_departure_spread_s: float = 0.0  # standard deviation of true departures about the declared ones
 
 
 class Controller:

@@ -32,6 +32,7 @@ class ModelFleet:
         assert section.fleet
         fleet = self._fleet = section.fleet
         self._time, self._seed = timeline, seed
+        self.departure_spread_s = 60.0 * fleet.departure_error_min
         self.names = np.array([f"ev{number}" for number in range(fleet.count)], dtype=str)
         self.charge_efficiency, self.discharge_efficiency = (
             section.charge_efficiency,
