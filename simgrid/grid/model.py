@@ -13,11 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints, Texts
+from simgrid.grid.conductors import Phases
+from simgrid.grid.connections import Connections, lay_out_connections
 from simgrid.grid.table import Table, column
 
 # A state counts as violating a limit only beyond these.
 VOLTAGE_TOLERANCE_PU = 1e-5
 LOADING_TOLERANCE = 1e-4  # of the rating
+UNBALANCE_TOLERANCE = 1e-5  # of the positive-sequence voltage
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,7 @@ class Nodes(Table):
     shunt_pu: Complexes = column(complex, 0.0)  # admittance to ground
     in_service: Bools = column(bool, True)
     v_start_pu: Complexes = column(complex, np.nan)  # the file's stored solution, if it has one
+    unbalance_max: Floats = column(float, np.inf)  # negative- over positive-sequence voltage
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,8 +95,20 @@ class Cost(NamedTuple):
     points: tuple[tuple[float, float], ...] = ()  # (output, cost), by rising output
 
 
+class Wired(Table):
+    """A table of devices. Their `wiring` is −1 for all phases of the node; otherwise see `Wirings`."""
+
+    node: Ints
+    wiring: Ints
+
+    @property
+    def wired(self) -> Ints:
+        """Each device's wiring, with the node's number standing for all of its phases."""
+        return np.where(self.wiring < 0, self.node, self.wiring)
+
+
 @dataclass(frozen=True, eq=False)
-class Generators(Table):
+class Generators(Wired):
     """Dispatchable units and connections to an outer grid."""
 
     name: Texts = column(str)
@@ -109,20 +125,31 @@ class Generators(Table):
     p_max_mw: Floats = column(float, np.inf)
     q_min_mvar: Floats = column(float, -np.inf)
     q_max_mvar: Floats = column(float, np.inf)
+    wiring: Ints = column(np.int64, -1)
 
 
 @dataclass(frozen=True, eq=False)
-class Loads(Table):
-    """Constant-power demand. Loads, renewables and storage that are out of service aren't listed."""
+class Loads(Wired):
+    """Demand. Loads, renewables and storage that are out of service aren't listed.
+
+    At v pu a load draws p_mw·(p_z·v² + p_i·v + (1 − p_z − p_i)·v^p_exponent), and the like in Mvar.
+    """
 
     name: Texts = column(str)
     node: Ints = column(np.int64)
     p_mw: Floats = column(float)
     q_mvar: Floats = column(float, 0.0)
+    p_z: Floats = column(float, 0.0)  # the share of constant impedance
+    p_i: Floats = column(float, 0.0)  # the share of constant current
+    p_exponent: Floats = column(float, 0.0)  # of the rest; 0 is constant power
+    q_z: Floats = column(float, 0.0)
+    q_i: Floats = column(float, 0.0)
+    q_exponent: Floats = column(float, 0.0)
+    wiring: Ints = column(np.int64, -1)
 
 
 @dataclass(frozen=True, eq=False)
-class Renewables(Table):
+class Renewables(Wired):
     """Curtailable plants; in-feed is positive."""
 
     name: Texts = column(str)
@@ -132,10 +159,11 @@ class Renewables(Table):
     rated_mva: Floats = column(float)  # of the inverter
     q_mvar: Floats = column(float, 0.0)
     kind: Texts = column(str, "other")  # "pv", "wind" or "other"
+    wiring: Ints = column(np.int64, -1)
 
 
 @dataclass(frozen=True, eq=False)
-class Storage(Table):
+class Storage(Wired):
     """Batteries; charging is positive, and powers are measured at the grid."""
 
     name: Texts = column(str)
@@ -151,6 +179,7 @@ class Storage(Table):
     min_mwh: Floats = column(float, 0.0)
     p_mw: Floats = column(float, 0.0)  # in the file's snapshot
     q_mvar: Floats = column(float, 0.0)
+    wiring: Ints = column(np.int64, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +199,7 @@ class GridProfiles:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A balanced AC network with its devices."""
+    """An AC network with its devices. It is balanced unless it has `phases`."""
 
     name: str
     base_mva: float
@@ -187,6 +216,14 @@ class Grid:
     profiles: GridProfiles | None = None
     notes: tuple[str, ...] = ()  # what the reader assumed
     warnings: tuple[str, ...] = ()  # what it left out or found doubtful
+    phases: Phases | None = None
+
+    @cached_property
+    def connections(self) -> Connections:
+        """The places of the power flow's input, and those of the loads and plants among them."""
+        nodes = np.arange(len(self.nodes))
+        node_of_wiring = np.r_[nodes, self.phases.wirings.node] if self.phases else nodes
+        return lay_out_connections(node_of_wiring, len(nodes), self.loads, self.renewables.wired)
 
     @cached_property
     def node_of_bus(self) -> dict[str, int]:
