@@ -137,6 +137,7 @@ class Loads(Wired):
 
     name: Texts = column(str)
     node: Ints = column(np.int64)
+    label: Texts = column(str, "")  # the name that the file gives, which needn't be unique
     p_mw: Floats = column(float)
     q_mvar: Floats = column(float, 0.0)
     p_z: Floats = column(float, 0.0)  # the share of constant impedance
@@ -154,6 +155,7 @@ class Renewables(Wired):
 
     name: Texts = column(str)
     node: Ints = column(np.int64)
+    label: Texts = column(str, "")  # the name that the file gives, which needn't be unique
     p_mw: Floats = column(float)  # in the file's snapshot
     rated_mw: Floats = column(float)
     rated_mva: Floats = column(float)  # of the inverter
@@ -180,6 +182,7 @@ class Storage(Wired):
     p_mw: Floats = column(float, 0.0)  # in the file's snapshot
     q_mvar: Floats = column(float, 0.0)
     wiring: Ints = column(np.int64, -1)
+    plant_kind: Texts = column(str, "")  # of the plant whose output the unit's profile includes, if any
 
 
 @dataclass(frozen=True, eq=False)

@@ -110,8 +110,8 @@ class Devices:
                 sign = -1.0 if element.endswith("sgen") else 1.0
                 p_mw = sign * np.sum([_scaled(table, f"p_{phase}_mw") for phase in "abc"], axis=0)
                 q_mvar = sign * np.sum([_scaled(table, f"q_{phase}_mvar") for phase in "abc"], axis=0)
-            name, node = names(element, table), self.node(table)
-            parts.append(Loads.of(len(table), name=name, node=node, p_mw=p_mw, q_mvar=q_mvar))
+            place = {"name": names(element, table), "label": words(table, "name"), "node": self.node(table)}
+            parts.append(Loads.of(len(table), p_mw=p_mw, q_mvar=q_mvar, **place))
         return reduce(Loads.joined, parts)
 
     def renewables(self) -> Renewables:
@@ -120,16 +120,16 @@ class Devices:
         stated = _first_positive(numbers(table, "max_p_mw"), sn_mva, numbers(table, "p_mw"))
         # A SimBench profile is relative to p_mw, which so is the rating.
         rated_mw = np.maximum(p_mw, np.where(words(table, "profile") == "", stated, 0.0))
-        labels = zip(words(table, "type"), words(table, "profile"), words(table, "name"), strict=True)
         return Renewables.of(
             len(table),
             name=names("sgen", table),
+            label=words(table, "name"),
             node=self.node(table),
             p_mw=p_mw,
             q_mvar=_scaled(table, "q_mvar"),
             rated_mw=rated_mw,
             rated_mva=np.maximum(rated_mw, sn_mva),
-            kind=[_kind(texts) for texts in labels],
+            kind=_kinds(table),
         )
 
     def storage(self) -> Storage:
@@ -156,6 +156,7 @@ class Devices:
             min_mwh=min_mwh,
             p_mw=_scaled(table, "p_mw"),
             q_mvar=_scaled(table, "q_mvar"),
+            plant_kind=np.where(words(table, "profile") == "", "", _kinds(table)),
         )
 
     def costs(self, units: Generators, power: str) -> tuple[Cost, ...]:
@@ -185,6 +186,12 @@ def _piecewise(segments: Any) -> Cost:
             raise ValueError(f"the segments {segments} in pwl_cost don't follow each other")
         points.append((float(upper), float(points[-1][1] + (upper - lower) * slope)))
     return Cost(points=tuple(points))
+
+
+def _kinds(table: pd.DataFrame) -> list[str]:
+    """Per row "pv", "wind" or "other", by the first of its type, profile and name that tells."""
+    labels = zip(words(table, "type"), words(table, "profile"), words(table, "name"), strict=True)
+    return [_kind(texts) for texts in labels]
 
 
 def _kind(labels: tuple[str, ...]) -> str:

@@ -8,19 +8,26 @@ from simgrid.formats.cache import grid_hash
 from simgrid.formats.sources import is_named_grid, read_grid
 from simgrid.grid.model import Grid
 from simgrid.scenario.loading.context import Reading
+from simgrid.scenario.loading.grid_plants import with_plants_of_storage
 from simgrid.scenario.schema.grid import GridSection
 
 _USUAL_LIMITS_PU = (0.9, 1.1)  # EN 50160
 
 
 def resolve_grid(section: GridSection, grid: Grid | None, reading: Reading) -> Grid | None:
-    """The grid with the scenario's voltage limits."""
+    """Read the grid, unless it is given, and apply the keys of `[grid]`. None if it can't be read."""
     with reading.at("grid.source"):
         source = section.source if is_named_grid(section.source) else reading.path(section.source)
         grid = grid or read_grid(source, section.table_options())
     if grid is None:
         return None
     reading.hashes[section.source] = grid_hash(grid)
+    if section.storage == "dispatch":
+        grid = with_plants_of_storage(grid, reading)
+    return _with_voltage_limits(grid, section, reading)
+
+
+def _with_voltage_limits(grid: Grid, section: GridSection, reading: Reading) -> Grid:
     has_bus = np.isin(np.arange(len(grid.nodes)), grid.buses.node)
     limits = {"vm_min_pu": (0.0, _USUAL_LIMITS_PU[0]), "vm_max_pu": (np.inf, _USUAL_LIMITS_PU[1])}
     nodes = grid.nodes
