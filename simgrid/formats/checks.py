@@ -13,7 +13,7 @@ from simgrid.grid.table import Table
 from simgrid.grid.topology import supply
 
 # Infinity means "no limit" in these columns, and NaN "not given" in those.
-_UNBOUNDED = ("rating_", "angle_", "p_min", "p_max", "q_min", "q_max", "vm_max")
+_UNBOUNDED = ("rating_", "angle_", "p_min", "p_max", "q_min", "q_max", "vm_max", "unbalance_max")
 _OPTIONAL = ("v_start_pu",)
 
 
