@@ -40,12 +40,16 @@ class TableOptions(NamedTuple):
 
 
 class Cells(NamedTuple):
+    """A table as it was found, before any cell is interpreted."""
+
     header: list[str]
     columns: list[np.ndarray]  # trimmed text, or numbers where the file stores numbers
     lines: Ints
     delimiter: str  # "" if the file isn't text
     notes: list[str]
     warnings: tuple[str, ...] = ()
+    remarks: tuple[list[Any], ...] = ()  # the rows above the header and below the data
+    units: tuple[list[Any], ...] = ()  # the rows between the header and the data
 
 
 def key_of(name: object) -> str:
@@ -220,10 +224,11 @@ def _best_sheet(sheets: dict[str, Any], keys: set[str], path: Path) -> str:
 def _sheet_rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs state a wrong size
     for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):
-        yield line, [_cell(value) for value in row]
+        yield line, [cell_of(value) for value in row]
 
 
-def _cell(value: Any) -> str | float:
+def cell_of(value: Any) -> str | float:
+    """A stored value as a number or as trimmed text; times become ISO text."""
     if isinstance(value, datetime) and value.tzinfo is None:  # adding to a zoned time would lose its fold
         # Spreadsheets hold times as fractions of a day, a hair off the second.
         return (value + timedelta(milliseconds=500)).replace(microsecond=0).isoformat()
@@ -246,7 +251,7 @@ def _parquet(data: bytes, path: Path) -> Cells:
         columns = [
             column.to_numpy()
             if pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
-            else np.array([_cell(value) for value in column.to_pylist()], dtype=object)
+            else np.array([cell_of(value) for value in column.to_pylist()], dtype=object)
             for column in table.columns
         ]
         return Cells(table.column_names, columns, np.arange(1, table.num_rows + 1), "", [])

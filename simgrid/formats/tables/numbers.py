@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 MISSING = frozenset({"", "-", "--", "–", "—", "na", "n/a", "n.a.", "nan", "null", "none", "#n/a", "#nv"})
+MISSING |= {"n/e"}  # ENTSO-E's "not expected"
 
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _SIGNS |= {ord(mark) + 0xFEE0: mark for mark in "0123456789.,-+"}  # their full-width forms
@@ -28,10 +29,12 @@ class Readings(NamedTuple):
 
     @property
     def ambiguous(self) -> bool:
+        """Whether the decimal mark decides the value, as in 1,234."""
         return self.point is not None and self.comma is not None and abs(self.point - self.comma) > 0
 
 
 def readings(cell: object, percent_scale: float = 0.01) -> Readings:
+    """Read a cell both ways. A missing value is NaN, and "60%" is 60 times `percent_scale`."""
     if not isinstance(cell, str):
         return Readings(float(cell), float(cell))  # type: ignore[arg-type]
     text = _CURRENCY.sub("", cell.translate(_SIGNS)).removeprefix("'")

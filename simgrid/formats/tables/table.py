@@ -4,18 +4,21 @@ import difflib
 import hashlib
 import re
 from collections.abc import Collection, Mapping, Sequence
+from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
 
-from simgrid._arrays import Bools, Floats, Texts
+from simgrid._arrays import Bools, Floats, Ints, Texts
 from simgrid.errors import InputError, suggest
 from simgrid.formats.checks import listing
 from simgrid.formats.tables.cells import Cells, TableOptions, key_of, read_cells
+from simgrid.formats.tables.frames import cells_hash, frame_cells
 from simgrid.formats.tables.numbers import marks_shown, readings
-from simgrid.formats.tables.times import Stamps, order_matters, parse_stamps
+from simgrid.formats.tables.times import Stamps, join_time, order_matters, parse_stamps
 from simgrid.formats.text import read_bytes
 
 _YES = ("true", "yes", "y", "t", "1", "on", "x", "wahr", "ja", "vrai", "waar")
@@ -30,6 +33,17 @@ def read_table(path: Path, expected: Collection[str], options: TableOptions | No
     return DataTable(
         path, read_cells(data, path, expected, options), options, hashlib.sha256(data).hexdigest()
     )
+
+
+def table_from_frame(data: Any, name: str | Path, options: TableOptions | None = None) -> "DataTable":
+    """A pandas Series or DataFrame as a table, with `name` for its path in messages."""
+    cells = frame_cells(data, str(name))
+    return DataTable(Path(name), cells, options or TableOptions(), cells_hash(cells))
+
+
+def frame_hash(data: Any) -> str:
+    """What stands for a file's SHA-256 where the input is a pandas object."""
+    return cells_hash(frame_cells(data, "data"))
 
 
 class DataTable:
@@ -52,9 +66,51 @@ class DataTable:
     def find(self, *names: str) -> str | None:
         """The first of these names that the table has a column for."""
         self._asked.update(names)
-        return next((name for name in names if key_of(name) in self._places), None)
+        return next((name for name in names if self.places(name)), None)
+
+    def places(self, name: str) -> list[int]:
+        """The columns, from 0, that a name means. "#3" is the third, whatever its name."""
+        if re.fullmatch(r"#[1-9]\d*", name) and name not in self.header:
+            return [int(name[1:]) - 1] if int(name[1:]) <= len(self.header) else []
+        places = self._places.get(key_of(name), [])
+        return [place for place in places if self.header[place] == name] or places
+
+    def name_of(self, place: int) -> str:
+        """A name that means this column and no other."""
+        name = self.header[place]
+        return name if name and self.places(name) == [place] else f"#{place + 1}"
+
+    def take(self, rows: Bools | Ints | slice) -> "DataTable":
+        """A table of some rows. It shares this one's notes and warnings."""
+        columns = [column[rows] for column in self.cells.columns]
+        return self.with_cells(self.cells._replace(columns=columns, lines=self.cells.lines[rows]))
+
+    def with_cells(self, cells: Cells) -> "DataTable":
+        """The same file, laid out anew. It shares this table's notes and warnings."""
+        table = DataTable(self.path, cells, self.options, self.sha256)
+        table.notes, table.warnings, table.row_word = self.notes, self.warnings, self.row_word
+        table.neighbour_marks, table._asked = self.neighbour_marks, self._asked
+        return table
+
+    def where(self, wanted: Mapping[str, Sequence[str]]) -> "DataTable":
+        """The rows that have one of the given texts in each named column. Case is ignored; * is any text."""
+        table = self
+        for name, patterns in wanted.items():
+            table._column(name, required=True)
+            table.finish()
+            texts = table.texts(name, required=False)
+            kinds = np.unique(texts).tolist()
+            kept = [kind for kind in kinds if any(_fits(kind, pattern) for pattern in patterns)]
+            if not kept:
+                raise InputError(
+                    f"{self.path}: no row has {name} = '{listing(patterns)}', as `where` asks. "
+                    f"The column has {listing(kinds, 8)}."
+                )
+            table = table.take(np.isin(texts, kept))
+        return table
 
     def place(self, row: int) -> str:
+        """File and line of a row, for a message."""
         return f"{self.path}, {self.row_word} {self.cells.lines[row]}"
 
     def refuse(self, bad: Bools, cause: str, shown: Sequence[object] | np.ndarray | None = None) -> None:
@@ -67,6 +123,7 @@ class DataTable:
             self.problems[-1] += f" Further {self.row_word}s with this fault: {len(rows) - _NAMED_ROWS:,}."
 
     def finish(self) -> None:
+        """Raise the faults gathered so far, if there are any."""
         problems, self.problems = self.problems, []
         if problems:
             raise InputError(*dict.fromkeys(problems))
@@ -87,11 +144,12 @@ class DataTable:
 
     def _column(self, name: str, required: bool) -> np.ndarray | None:
         self._asked.add(name)
-        places = self._places.get(key_of(name), [])
+        places = self.places(name)
         if len(places) > 1:
-            places = [place for place in places if self.header[place] == name] or places
-        if len(places) > 1:
-            self.problems.append(f"{self.path}: {len(places)} columns are named '{name}'.")
+            by_place = " or ".join(f'"#{place + 1}"' for place in places[:4])
+            self.problems.append(
+                f"{self.path}: {len(places)} columns are named '{name}'. A key can name one as {by_place}."
+            )
         if not places and required:
             self.problems.append(
                 f"{self.path}: there is no column '{name}' among {listing(self.header, 12)}."
@@ -104,12 +162,22 @@ class DataTable:
         cells = self._column(name, required)
         if cells is None:
             return np.full(len(self), "")
-        texts = np.array([_text(cell) for cell in cells.tolist()], dtype=str)
+        listed = cells.tolist()
+        tidy = {cell: _text(cell) for cell in set(listed)}
+        texts = np.array([tidy[cell] for cell in listed], dtype=str)
         if required:
             self.refuse(texts == "", f"{name} is empty.")
         return texts
 
+    def joined(self, names: Sequence[str], required: bool = True) -> Texts:
+        """One text for `stamps` from a date and a clock time, or from year, month, day, hour and minute."""
+        parts = [self.texts(name, required) for name in names]
+        if len(parts) == 1:
+            return parts[0]
+        return np.array([join_time(row) for row in zip(*(part.tolist() for part in parts), strict=True)], str)
+
     def flags(self, name: str, default: bool) -> Bools:
+        """A column of yes and no, in several languages; `default` where it is empty or absent."""
         texts = np.char.lower(self.texts(name, required=False))
         self.refuse(
             ~np.isin(texts, (*_YES, *_NO, "", "1.0", "0.0")), f"{name} is '{{}}', not yes or no.", texts
@@ -213,6 +281,11 @@ class DataTable:
                 'and no row settles it. Say which with the key date_order = "day_first" or "month_first".'
             )
         return day_first
+
+
+def _fits(text: str, pattern: str) -> bool:
+    plain = text.removeprefix("=").strip('"').casefold()  # ="123" keeps a spreadsheet from making a number
+    return fnmatchcase(plain, pattern.casefold().replace("[", "[[]"))
 
 
 def _without_unit(cell: str | float, column: str) -> str | float:

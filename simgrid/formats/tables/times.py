@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from simgrid._arrays import Bools, Floats
+from simgrid._arrays import Bools, Floats, Ints
 
 DAY_S = 86_400
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
@@ -30,19 +30,24 @@ _MONTH_NAMES = (
 )
 _MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES, start=1) for name in names.split()}
 _ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
+_ZONE_HOURS |= {"wet": 0, "west": 1, "eet": 2, "eest": 3, "edt": -4, "est": -5, "cdt": -5, "mdt": -6}
+_ZONE_HOURS |= {"mst": -7, "pdt": -7, "pst": -8}  # BST and CST each mean several zones
+_INTERVAL = re.compile(r"(.*?\d:\d\d.*?) (?:-|–|to|bis) (.*)")
+_COMPACT_HOUR = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([012]\d)(:\d\d)?")
 _STAMP = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?
     (?P<date>\d{1,4}[-/.]\ ?\d\d?[-/.]\ ?\d{1,4}|\d{8}
       |\d\d?(?:st|nd|rd|th)?[-/. ]{1,2}[a-zä]{3,9}[-/., ]{1,2}\d{2,4}
       |[a-zä]{3,9}\.?\ \d\d?(?:st|nd|rd|th)?,?\ \d{4})
-    (?:(?:t|_|,?\ (?:at\ |-\ )?|(?<=\d{8})(?=\d{4}(?:\d\d)?$))(?P<clock>\d.*))?""",
+    (?:(?:t|_|(?<=\d{8}):|,?\ (?:at\ |-\ )?|(?<=\d{8})(?=\d{4}(?:\d\d)?$))(?P<clock>\d.*))?""",
     re.VERBOSE,
 )
 _CLOCK = re.compile(
     r"""(?:(?P<h>\d\d?)(?:[:.h](?P<m>\d\d)(?:[:.](?P<s>\d\d(?:[.,]\d+)?))?|(?=\ ?[ap]))
         |(?P<H>\d\d)(?P<M>\d\d)(?P<S>\d\d)?)
     (?:\ ?(?P<half>[ap])\.?m\.?|\ uhr)?
-    \ ?(?P<zone>[a-z]{1,4})?\ ?(?:(?P<sign>[-+])(?P<oh>\d\d?)(?::?(?P<om>\d\d))?)?""",
+    \ ?\(?(?P<zone>[a-z]{1,4})?\ ?(?:(?P<sign>[-+])(?P<oh>\d\d?)(?::?(?P<om>\d\d))?)?\)?
+    (?(sign)(?:\ \(.*\))?)""",
     re.VERBOSE,
 )
 
@@ -56,8 +61,33 @@ class Stamps(NamedTuple):
 
 def parse_stamps(cells: Sequence[str], day_first: bool) -> Stamps:
     """Read cells of text; `day_first` decides only dates such as 01/02/2025."""
-    pairs = np.array([_stamp(cell, day_first) for cell in cells], dtype=float).reshape(-1, 2)
+    # 2024013117 is 17:00 on 31 January where the whole column reads so, and otherwise Unix time.
+    if all(map(_COMPACT_HOUR.fullmatch, cells)):
+        cells = [f"{cell[:8]} {cell[8:10]}{cell[10:] or ':00'}" for cell in cells]
+    read = {cell: _stamp(cell, day_first) for cell in set(cells)}
+    pairs = np.array([read[cell] for cell in cells], dtype=float).reshape(-1, 2)
     return Stamps(np.round(pairs[:, 0]), pairs[:, 1])
+
+
+def join_time(parts: Sequence[str]) -> str:
+    """One text from the cells of a date and a clock time; either may be spread over several cells."""
+    if not any(parts):
+        return ""
+    if len(parts) > 2 and parts[0].isdecimal() and len(parts[0]) <= 4 and len(parts[1]) <= 4:
+        day, clock = "-".join(parts[:3]), list(parts[3:])
+    else:  # a spreadsheet's dates come with a time of midnight
+        day, clock = re.sub(r"[T ]00:00(:00)?$", "", parts[0]), list(parts[1:])
+    if clock and all(part.isdecimal() and len(part) <= 2 for part in clock):
+        return f"{day} " + ":".join(part.zfill(2) for part in [*clock, "0"][: max(len(clock), 2)])
+    # A spreadsheet may put a clock time on the first day of its calendar, and 17:00-17:15 is no offset.
+    text = re.sub(r"^(1899-12-3.|1900-01-01)T", "", " ".join(clock))
+    text = re.sub(r"^(\d\d?:\d\d)[-–](?=\d\d?:\d\d$)", r"\1 - ", text)
+    return f"{day} {text}".strip()
+
+
+def interval_end(cell: str) -> str:
+    """The second half of a cell such as "31.01.2026 17:00 - 31.01.2026 17:15"; "" if there is none."""
+    return found[2] if (found := _INTERVAL.fullmatch(cell)) else ""
 
 
 def order_matters(cells: Sequence[str]) -> bool:
@@ -67,8 +97,8 @@ def order_matters(cells: Sequence[str]) -> bool:
 
 def _stamp(cell: str, day_first: bool) -> tuple[float, float]:
     text = " ".join(cell.lower().removeprefix("'").split())
-    if ":" in (start := text.partition(" - ")[0]):  # an interval, as in ENTSO-E's exports
-        text = start
+    if interval := _INTERVAL.fullmatch(text):  # as in ENTSO-E's exports
+        text = interval[1]
     if found := _STAMP.fullmatch(text):
         seconds, offset_s = _clock(found["clock"]) if found["clock"] else (0.0, np.nan)
         return _day(found["date"], day_first) * DAY_S + seconds, offset_s
@@ -130,6 +160,7 @@ class Instants(NamedTuple):
 
 
 def to_utc(stamps: Stamps, zone: str) -> Instants:
+    """The instants that times mean; those without an offset are on the clocks of `zone`."""
     import pandas as pd
 
     earlier, later = stamps.clock_s - stamps.offset_s, stamps.clock_s - stamps.offset_s
@@ -141,6 +172,15 @@ def to_utc(stamps: Stamps, zone: str) -> Instants:
         both.append(np.where(aware.isna(), np.nan, aware.as_unit("s").asi8))
     earlier[local], later[local] = np.minimum(*both), np.maximum(*both)
     return Instants(earlier, later, local & np.isnan(earlier))
+
+
+def offsets_s(times_s: np.ndarray, zone: str) -> Ints:
+    """How far the clocks of `zone` are ahead of UTC at these times, given in seconds since 1970."""
+    import pandas as pd
+
+    whole_s = np.asarray(times_s).astype(np.int64)
+    aware = pd.DatetimeIndex(whole_s.astype("datetime64[s]"), tz=UTC).tz_convert(ZoneInfo(zone))
+    return aware.tz_localize(None).as_unit("s").asi8 - whole_s
 
 
 def show(time_s: float, zone: str) -> str:

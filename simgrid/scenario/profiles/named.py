@@ -17,7 +17,7 @@ from simgrid.scenario.model import Timeline
 from simgrid.scenario.profiles.demand import Demand, variation
 from simgrid.scenario.profiles.from_files import ProfileFiles, has_unit
 from simgrid.scenario.profiles.generation import PvOutput, WindOutput
-from simgrid.scenario.profiles.shapes import Series, Source
+from simgrid.scenario.profiles.shapes import Series, Source, Wide
 from simgrid.scenario.profiles.weather import SyntheticWeather, Weather, read_typical_year
 from simgrid.scenario.schema.profiles import MODELS, DemandModel, FileProfile, PvModel, WindModel
 from simgrid.scenario.schema.sections import ScenarioFile
@@ -101,7 +101,12 @@ class Library:
                 f"they run from {show(first_s, time.zone)} to {show(last_s, time.zone)}.",
             )
 
+    def add_wide(self, source: Source, width: int) -> int:
+        """Take `width` shapes that are too many to keep in memory, and return the number of the first."""
+        return self._add(Wide(source, width), width)
+
     def unused(self) -> list[str]:
+        """The profiles that nothing follows."""
         return [name for name in self._file.profiles if name not in self._handed_out]
 
     def _add(self, source: Source, curves: int) -> int:

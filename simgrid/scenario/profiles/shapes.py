@@ -19,6 +19,8 @@ _BLOCKS_KEPT = 2  # a forecast looks across the border between two
 
 
 class Source(Protocol):
+    """One or more time series that can be averaged over any intervals."""
+
     def means(self, first_s: int, step_s: int, count: int) -> Floats:
         """[interval, column] for `count` intervals from a time in seconds since 1970."""
 
@@ -48,6 +50,18 @@ class Series:
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Wide:
+    """A source with too many columns to keep a year of. It is asked for each window anew."""
+
+    source: Source
+    width: int
+
+    def means(self, first_s: int, step_s: int, count: int) -> Floats:
+        """Those of its source."""
+        return self.source.means(first_s, step_s, count)
+
+
 class YearlyModel(ABC):
     """A model that makes whole calendar years, so that its values don't depend on the run's range."""
 
@@ -58,6 +72,7 @@ class YearlyModel(ABC):
         """[quarter-hour, column] from the local New Year."""
 
     def means(self, first_s: int, step_s: int, count: int) -> Floats:
+        """[interval, column], from the years that the intervals touch."""
         years = range(year_of(first_s, self.zone), year_of(first_s + count * step_s - 1, self.zone) + 1)
         values = np.concatenate([self.year(year) for year in years])
         return Series(year_start_s(years[0], self.zone), MODEL_STEP_S, values).means(first_s, step_s, count)
@@ -78,7 +93,10 @@ def smooth_noise(white: Floats, memory_steps: float) -> Floats:
 
 
 class ShapeSet:
-    """A column of ones and then every source's columns, kept for at most two blocks of intervals."""
+    """A column of ones and then every source's columns.
+
+    They are kept for at most two blocks of intervals, and those of a `Wide` source not at all.
+    """
 
     def __init__(self, time: Timeline, sources: Sequence[Source]) -> None:
         self._time, self._sources = time, tuple(sources)
@@ -91,13 +109,31 @@ class ShapeSet:
             time.intervals
         ]
         self._blocks: dict[int, Floats] = {}
-        self.width = self._block(0).shape[1]
+        self._widths: list[int] = []  # of each source
+        self._block(0)
+        self.width = 1 + sum(self._widths)
 
     def window(self, first: int, last: int) -> Floats:
         """The values of the intervals first ≤ t < last, which the caller may keep and change."""
         if not 0 <= first <= last <= self._time.intervals:
             raise IndexError(f"the intervals {first} to {last} are not within the run")
-        parts = [np.empty((0, self.width))]
+        kept = self._kept(first, last)
+        if kept.shape[1] == self.width:
+            return kept
+        values, column, kept_column = np.ones((last - first, self.width)), 1, 1
+        for source, width in zip(self._sources, self._widths, strict=True):
+            if not isinstance(source, Wide):
+                values[:, column : column + width] = kept[:, kept_column : kept_column + width]
+                kept_column += width
+            elif last > first:
+                span = (start_s(self._time, first), self._time.step_s, last - first)
+                values[:, column : column + width] = source.means(*span)
+            column += width
+        return values
+
+    def _kept(self, first: int, last: int) -> Floats:
+        """The window without the columns of wide sources."""
+        parts = [next(iter(self._blocks.values()))[:0]]
         while first < last:
             number = bisect.bisect_right(self._starts, first) - 1
             offset = self._starts[number]
@@ -111,6 +147,13 @@ class ShapeSet:
                 del self._blocks[max(self._blocks, key=lambda kept: abs(kept - number))]
             first, count = self._starts[number], self._starts[number + 1] - self._starts[number]
             span = (start_s(self._time, first), self._time.step_s, count)
-            columns = [np.ones((count, 1)), *(source.means(*span) for source in self._sources)]
-            self._blocks[number] = np.ascontiguousarray(np.hstack(columns))
+            columns = [
+                np.empty((count, 0)) if isinstance(source, Wide) else source.means(*span)
+                for source in self._sources
+            ]
+            self._widths = [
+                source.width if isinstance(source, Wide) else values.shape[1]
+                for source, values in zip(self._sources, columns, strict=True)
+            ]
+            self._blocks[number] = np.ascontiguousarray(np.hstack([np.ones((count, 1)), *columns]))
         return self._blocks[number]

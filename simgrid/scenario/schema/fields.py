@@ -82,6 +82,7 @@ def _clock(value: Any) -> time:
 
 
 def step_seconds(text: str) -> int:
+    """The length of a duration such as "15min"."""
     found = re.fullmatch(r"(\d{1,6}(?:\.\d+)?)? ?([a-z]+?)s?", text.strip().lower())
     seconds = float(found[1] or 1) * _SECONDS.get(found[2], 0) if found else 0
     if not 1 <= seconds <= 86400 or seconds % 1:
@@ -125,6 +126,7 @@ Label = Annotated[str, BeforeValidator(_label), Shown("number or name")]
 Labels = Annotated[list[Label], BeforeValidator(_as_list), Shown("list")]
 SomeLabels = Annotated[Labels, Field(min_length=1)]
 Names = Annotated[list[str], BeforeValidator(_as_list), Shown("list of names")]
+Columns = Annotated[list[Label], BeforeValidator(_as_list), Field(min_length=1), Shown("name or list")]
 Signal = Annotated[float | str, BeforeValidator(_number_or_name), Shown("profile or number")]
 Moment = Annotated[datetime, BeforeValidator(_moment), Shown("date or time")]
 Clock = Annotated[time, BeforeValidator(_clock), Shown("clock time")]
@@ -147,4 +149,5 @@ class TableKeys(Section):
     """Of a workbook; by default the one with the columns that are asked for."""
 
     def table_options(self) -> TableOptions:
+        """These keys as the table reader takes them."""
         return TableOptions(self.decimal, self.date_order, self.encoding, self.sheet)
