@@ -49,7 +49,7 @@ class Barrier:
 
     def choose(self, system: NewtonSystem) -> float:
         """μ for this iteration."""
-        if not self.held:
+        if not self.held and self._mean > 0:  # a problem without inequalities has no gap
             rules = {
                 "standard": self._standard,
                 "vanderbei": self._vanderbei,

@@ -40,7 +40,7 @@ def analyse(count: int, rows: Ints, columns: Ints, follows: Ints) -> Elimination
     graph = sparse.csc_matrix((dominant, (rows[upper], columns[upper])), shape=(count, count))
     site = np.asarray(qdldl.Solver(graph, upper=True).factors()[2], np.int64)
     turn = np.argsort(site) + count * (follows == LAST) - count * (follows == FIRST)
-    site = np.argsort(np.where(follows >= 0, turn[follows] + 0.5, turn), kind="stable")
+    site = np.argsort(np.where(follows >= 0, turn[follows.clip(0)] + 0.5, turn), kind="stable")
     pivot = np.argsort(site)
 
     row, column = np.maximum(pivot[rows], pivot[columns]), np.minimum(pivot[rows], pivot[columns])
