@@ -91,7 +91,8 @@ def test_plans_and_controllers(name):
 def test_with_a_battery(name):
     grid, curtailed_mw = ODD[name]
     battery = {"buses": [len(grid.nodes) - 1], "capacity_mwh": 0.02, "max_charge_mw": 0.01, "initial_soc": 0}
-    study = steady(grid, storage=[battery | {"charge_efficiency": 1.0, "discharge_efficiency": 1.0}])
+    battery |= {"charge_efficiency": 1.0, "discharge_efficiency": 1.0}
+    study = steady(grid, storage=[battery], prices={"import_per_mwh": 100, "curtailment_per_mwh": 10})
     assert plan(study).curtailed_mw.to_numpy().sum() == pytest.approx(
         max(4 * curtailed_mw - 0.02, 0), abs=1e-6
     )
