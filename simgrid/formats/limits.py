@@ -1,6 +1,7 @@
 """The largest inputs that simgrid takes. All lie well above real use."""
 
 MAX_FILE_BYTES = 1_000_000_000  # also what a spreadsheet may unpack to
+MAX_METER_FILE_BYTES = 100_000_000_000  # of CSV or Parquet, which is read in pieces
 MAX_SCENARIO_BYTES = 10_000_000
 MAX_TABLE_CELLS = 200_000_000
 MAX_NESTING = 40  # of brackets and blocks in a .m file, and of a JSON file

@@ -1,10 +1,12 @@
 """A scenario with every file read and every name resolved: all that the engine needs."""
 
+import html
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -26,6 +28,7 @@ class Timeline:
 
     @property
     def step_h(self) -> float:
+        """The length of an interval in hours."""
         return self.step_s / 3600
 
     def at(self, interval: int) -> datetime:
@@ -83,13 +86,20 @@ class Fleet(Protocol):
     """The EVs of a scenario, from a log or a model."""
 
     @property
-    def names(self) -> Texts: ...
+    def names(self) -> Texts:
+        """Of the EVs, in the order of `Sessions.ev`."""
 
     @property
-    def charge_efficiency(self) -> float: ...
+    def charge_efficiency(self) -> float:
+        """The share of the energy drawn that reaches the battery."""
 
     @property
-    def discharge_efficiency(self) -> float: ...
+    def discharge_efficiency(self) -> float:
+        """The share of the energy taken from the battery that reaches the grid."""
+
+    @property
+    def departure_spread_s(self) -> float:
+        """The standard deviation of the true departures about the declared ones."""
 
     def arriving(self, first: int, last: int) -> Sessions:
         """Sessions that begin in the intervals first ≤ t < last, by arrival; the same however cut.
@@ -126,7 +136,7 @@ class Prices(NamedTuple):
     curtailment_per_mwh: Scaled | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Scenario:
     """A study, ready to run."""
 
@@ -157,3 +167,38 @@ class Scenario:
     input_hashes: Mapping[str, str] = field(default_factory=dict)  # SHA-256, by the input's name
     notes: tuple[str, ...] = ()  # what was read and assumed
     warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        facts = self._facts()
+        warned = f"; warnings: {len(self.warnings)}" if self.warnings else ""
+        return f"<Scenario '{self.name}': {facts['elements']}; {facts['time']}{warned}>"
+
+    def _repr_html_(self) -> str:
+        """A table for notebooks, with every warning and note."""
+        facts = [
+            *self._facts().items(),
+            *(("warning", warning) for warning in self.warnings),
+            *(("note", note) for note in self.notes if not note.startswith("Time: ")),
+        ]
+        rows = "".join(
+            f'<tr><th>{key}</th><td style="text-align: left">{html.escape(text)}</td></tr>'
+            for key, text in facts
+        )
+        return f"<table><caption>Scenario {html.escape(self.name)}</caption>{rows}</table>"
+
+    def _facts(self) -> dict[str, str]:
+        grid, time = self.grid, self.time
+        counts = {
+            ("bus", "buses"): len(grid.buses),
+            ("load", "loads"): len(grid.loads),
+            ("plant", "plants"): len(grid.renewables),
+            ("battery", "batteries"): len(self.batteries),
+            ("EV", "EVs"): len(self.fleet.names) if self.fleet else 0,
+        }
+        start = f"{time.start.astimezone(ZoneInfo(time.zone)):%Y-%m-%d %H:%M} {time.zone}"
+        return {
+            "grid": grid.name,
+            "elements": ", ".join(f"{n:,} {words[n != 1]}" for words, n in counts.items() if n),
+            "time": f"{time.intervals:,} × {time.step_s / 60:g} min from {start}",
+            "controllers": ", ".join(self.controllers),
+        }

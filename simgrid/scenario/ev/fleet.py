@@ -7,8 +7,13 @@ import numpy as np
 from simgrid._arrays import Texts
 from simgrid.errors import InputError
 from simgrid.formats.checks import listing
-from simgrid.formats.session_logs import LoggedSessions, LogOptions, read_session_log
-from simgrid.formats.tables import read_table
+from simgrid.formats.session_logs import (
+    LoggedSessions,
+    LogOptions,
+    header_words,
+    read_acn_json,
+    read_sessions,
+)
 from simgrid.scenario.ev.commuters import ModelFleet
 from simgrid.scenario.loading.context import Reading
 from simgrid.scenario.loading.selection import Selector
@@ -21,13 +26,22 @@ _LONGEST_MODEL_STEP_S = 4 * 3600
 
 @dataclass(frozen=True, eq=False)
 class LoggedFleet:
+    """EVs whose sessions are all known from a log."""
+
     names: Texts
     charge_efficiency: float
     discharge_efficiency: float
     sessions: Sessions  # by arrival
     step_s: int
 
+    @property
+    def departure_spread_s(self) -> float:
+        """The root mean square of the true less the declared departure."""
+        error_s = self.sessions.departure_s - self.sessions.declared_departure_s
+        return float(np.sqrt(np.mean(error_s**2))) if len(error_s) else 0.0
+
     def arriving(self, first: int, last: int) -> Sessions:
+        """Sessions that begin in the intervals first ≤ t < last, by arrival."""
         start, stop = np.searchsorted(self.sessions.arrival_s, [first * self.step_s, last * self.step_s])
         return self.sessions.take(np.arange(start, stop))
 
@@ -44,20 +58,31 @@ def model_fleet(section: EvSection, select: Selector, homes: np.ndarray, time: T
 
 
 def logged_fleet(section: EvSection, select: Selector, time: Timeline, reading: Reading) -> Fleet:
+    """The sessions of a log that fall within the run."""
     assert section.sessions
+    columns = section.columns.named()
+    buses, station_kw = _stations(section, reading)
     options = LogOptions(
-        zone=section.zone or time.zone,
-        stations=_stations(section, reading),
-        max_charge_kw=section.max_charge_kw,
+        zone=section.zone,
+        local_zone=time.zone,
+        stations=buses,
+        station_kw=station_kw,
+        columns=columns,
         charge_efficiency=section.charge_efficiency,
+        metered=section.metered,
         use_requests=section.request == "requested",
-        table=section.table_options(),
+        skip_bad_rows=section.skip_bad_rows,
     )
-    log = read_session_log(reading.path(section.sessions), select.finder, options)
-    reading.hashes[section.sessions] = log.sha256
-    reading.notes += log.notes
-    reading.warnings += log.warnings
-    names, sessions = _sessions(_within_run(log.sessions, time, reading), time)
+    if section.sessions.lower().endswith(".json"):
+        named = tuple(name for names in columns.values() for name in names)
+        table = read_acn_json(reading.path(section.sessions), named)
+        reading.hashes[section.sessions] = table.sha256
+    else:
+        table = reading.table(section.sessions, header_words(columns), section.table_options())
+    log = read_sessions(table, select.finder, options)
+    reading.notes += table.notes
+    reading.warnings += table.warnings
+    names, sessions = _sessions(_within_run(log, time, reading), time)
     asked_mwh = sessions.target_mwh - sessions.arrival_mwh
     said = reading.notes if len(sessions) else reading.warnings
     said.append(
@@ -69,18 +94,23 @@ def logged_fleet(section: EvSection, select: Selector, time: Timeline, reading: 
     return LoggedFleet(names, section.charge_efficiency, section.discharge_efficiency, sessions, time.step_s)
 
 
-def _stations(section: EvSection, reading: Reading) -> dict[str, str]:
+def _stations(section: EvSection, reading: Reading) -> tuple[dict[str, str], dict[str, float]]:
+    """The bus and the charging power in kW, by station. The scenario's powers overrule the table's."""
+    given = section.max_charge_kw
+    power_kw = given if isinstance(given, dict) else {} if given is None else {"*": given}
     if isinstance(section.stations, dict):
-        return section.stations
-    table = read_table(reading.path(section.stations), ("station", "bus"))
+        return section.stations, power_kw
+    table = reading.table(section.stations, ("station", "bus"))
     stations, buses = table.texts("station").tolist(), table.texts("bus").tolist()
+    listed_kw = table.numbers("max_charge_kw", np.nan)
     mapping = dict(zip(stations[::-1], buses[::-1], strict=True))
     table.refuse(
         np.array([mapping[s] for s in stations]) != buses, "station '{}' has another bus above.", stations
     )
+    table.refuse(listed_kw <= 0, "max_charge_kw should be above 0.")
     table.finish()
-    reading.hashes[section.stations] = table.sha256
-    return mapping
+    rated = {station: kw for station, kw in zip(stations, listed_kw.tolist(), strict=True) if kw > 0}
+    return {station: mapping[station] for station in stations}, rated | power_kw
 
 
 def _within_run(log: LoggedSessions, time: Timeline, reading: Reading) -> LoggedSessions:

@@ -26,6 +26,7 @@ from simgrid.scenario.loading.injections import (
     resolve_loads,
     resolve_plants,
 )
+from simgrid.scenario.loading.objects import is_document, lift_objects
 from simgrid.scenario.loading.plausibility import doubts
 from simgrid.scenario.loading.selection import Selector
 from simgrid.scenario.model import TRACES, Fleet, Prices, Scaled, Scenario, Timeline
@@ -40,7 +41,7 @@ ControllerCheck = Callable[[Sequence[str], Mapping[str, Mapping[str, Any]], Path
 
 
 def load_scenario(
-    source: str | Path | Grid | Any,
+    source: str | Path | Mapping[str, Any] | Grid | Any,
     *,
     start: str | date | None = None,
     end: str | date | None = None,
@@ -48,35 +49,47 @@ def load_scenario(
     set: Mapping[str, Any] | None = None,
     check_controllers: ControllerCheck | None = None,
 ) -> Scenario:
-    """Read a TOML file, a shipped scenario, or a grid that brings its own profiles.
+    """Read a TOML file, a dict shaped like one, a shipped scenario, or a grid that brings its own profiles.
 
-    `start`, `end`, `seed` and the dotted keys in `set` replace what the file says.
-    `check_controllers(names, options, folder)` may add problems; all are raised in one InputError.
+    A dict may hold a net or a Grid as `grid.source`, and pandas objects in place of files; its paths are
+    relative to the working folder. `start`, `end`, `seed` and the dotted keys in `set` replace what the
+    source says. `check_controllers(names, options, folder)` may add problems; all are raised in one
+    InputError.
     """
     overrides = {"time.start": start, "time.end": end, "seed": seed}
     settings = {**(set or {}), **{key: value for key, value in overrides.items() if value is not None}}
-    given_grid = None
-    if path := scenario_file(source):
-        reading = Reading(str(path), path.parent)
-        document = read_document(path, reading.warnings)
-        name = path.resolve().parent.name if path.name == FILE_NAME else path.stem
-    else:
-        given_grid = grid_of(source)
-        label = str(source) if isinstance(source, str | Path) else given_grid.name
-        document, reading, name = {"grid": {"source": label}}, Reading(label, Path()), given_grid.name
-        if "grid.source" in settings:
-            given_grid = None
+    document, reading, name = _document(source)
     for key, value in settings.items():
         with reading.at("setting"):
             apply_setting(document, key, value)
+            document = lift_objects(document, reading.objects)
     file, problems = validate(document, reading.where)
     reading.problems += problems
     if file and check_controllers:
         reading.problems += check_controllers(file.run.controllers, file.controllers, reading.folder)
-    scenario = _resolve(file, file.name or folder_name(name), given_grid, reading) if file else None
+    scenario = _resolve(file, file.name or folder_name(name), reading) if file else None
     if reading.problems or not scenario:
         raise InputError(*dict.fromkeys(reading.problems))
     return replace(scenario, warnings=tuple(dict.fromkeys([*scenario.warnings, *doubts(scenario)])))
+
+
+def _document(source: Any) -> tuple[dict[str, Any], Reading, str]:
+    """The source's tables, the reading that they begin, and the scenario's default name."""
+    if path := scenario_file(source):
+        reading = Reading(str(path), path.parent)
+        name = path.resolve().parent.name if path.name == FILE_NAME else path.stem
+        return read_document(path, reading.warnings), reading, name
+    if is_document(source):
+        reading = Reading("scenario", Path())
+        return lift_objects(source, reading.objects), reading, "scenario"
+    grid = grid_of(source)
+    label = str(source) if isinstance(source, str | Path) else grid.name
+    return {"grid": {"source": label}}, Reading(label, Path(), objects={_as_path(label): grid}), grid.name
+
+
+def _as_path(label: str) -> str:
+    """As the schema writes a path."""
+    return label.strip().replace("\\", "/")
 
 
 def grid_of(source: Any) -> Grid:
@@ -91,14 +104,19 @@ def grid_of(source: Any) -> Grid:
 
 
 def folder_name(text: str) -> str:
+    """The text, made fit to name a folder on any system."""
     return re.sub(r"[^\w.+ -]+", "-", text).strip(". -")[:100] or "scenario"
 
 
-def _resolve(file: ScenarioFile, name: str, grid: Grid | None, reading: Reading) -> Scenario | None:
+def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None:
     """Check all that can be checked; return a Scenario only if there is no problem."""
     for trace in (trace for trace in file.run.traces if trace not in TRACES):
         reading.problem("run.traces", f"'{trace}' is none of {', '.join(TRACES)}.{suggest(trace, TRACES)}")
-    grid = resolve_grid(file.grid, grid, reading) if file.grid else None
+    grid = None
+    if file.grid:
+        with reading.at("grid.source"):
+            given = reading.objects.get(file.grid.source)
+            grid = resolve_grid(file.grid, None if given is None else load_grid(given), reading)
     time = None
     if file.time and (grid or (file.time.start and file.time.end)):
         with reading.at("time"):

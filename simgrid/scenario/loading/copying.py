@@ -1,19 +1,23 @@
 """An editable copy of a scenario, with the files that it names."""
 
+import io
 import json
 import re
+import shutil
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from simgrid.errors import InputError
 from simgrid.formats.grid_tables import table_files
+from simgrid.formats.meters.files import check_file, meter_files
 from simgrid.formats.sources import is_named_grid
-from simgrid.formats.text import read_bytes, read_text
+from simgrid.formats.text import read_text
 from simgrid.scenario.loading.assembly import grid_of
 from simgrid.scenario.loading.catalogue import FILE_NAME, scenario_file
+from simgrid.scenario.loading.objects import as_file, is_document, lift_objects
 from simgrid.scenario.model import Timeline
 from simgrid.scenario.schema.document import read_document, validate
 from simgrid.scenario.schema.profiles import FileProfile
@@ -55,23 +59,57 @@ wind_scale = 1.0
 """
 
 
-def copy_scenario(source: str | Path, folder: str | Path) -> Path:
-    """Write `folder`/scenario.toml from a scenario or a grid, and return its path. Nothing is overwritten."""
-    folder, path = Path(folder), scenario_file(source)
-    text, home = (read_text(path), path.parent) if path else (_from_grid(source), Path())
-    file, problems = validate(read_document(path) if path else tomllib.loads(text), str(path or source))
+def copy_scenario(source: str | Path | Mapping[str, Any], folder: str | Path) -> Path:
+    """Write `folder`/scenario.toml from a scenario or a grid, and return its path. Nothing is overwritten.
+
+    The pandas objects and the grid in a dict become files in `folder`/inputs.
+    """
+    folder, home, contents = Path(folder), Path(), dict[Path, bytes | Path]()
+    if not isinstance(source, str | Path):
+        text, where = _from_dict(source, contents), "scenario"
+        document = tomllib.loads(text)
+    elif path := scenario_file(source):
+        text, home, where, document = read_text(path), path.parent, str(path), read_document(path)
+    else:
+        text, where = _from_grid(source), str(source)
+        document = tomllib.loads(text)
+    file, problems = validate(document, where)
     if problems or not file:
         raise InputError(*problems)
-    contents: dict[Path, bytes] = {}
-    for name in dict.fromkeys(_named_files(file)):
+    for name in [name for name in dict.fromkeys(_named_files(file)) if Path(name) not in contents]:
         place = Path(name)
         if place.is_absolute() or ".." in place.parts:
             place = _free_place(Path("inputs") / (home / name).resolve().name, contents)
             text = _renamed(text, name, place.as_posix())
-        contents |= {place / inner: read_bytes(home / name / inner) for inner in _inside(home / name)}
+        is_grid_folder = file.grid is not None and name == file.grid.source
+        for inner in _inside(home / name, is_grid_folder):
+            check_file(home / name / inner)
+            contents[place / inner] = home / name / inner
     contents[Path(FILE_NAME)] = text.encode()
     _write(folder, contents)
     return folder / FILE_NAME
+
+
+def _from_dict(source: Mapping[str, Any], contents: dict[Path, bytes | Path]) -> str:
+    """The dict as TOML. The files for its objects are added to `contents`."""
+    import tomli_w
+
+    objects: dict[str, Any] = {}
+
+    def as_toml(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: as_toml(item) for key, item in value.items() if item is not None}
+        if isinstance(value, str) and value in objects:
+            suffix, data = as_file(objects[value], value)
+            contents[place := Path("inputs", value.strip("<>") + suffix)] = data
+            return place.as_posix()
+        return list(map(as_toml, value)) if isinstance(value, list) else value
+
+    document = as_toml(lift_objects(source if is_document(source) else {"grid": source}, objects))
+    try:
+        return tomli_w.dumps(document)
+    except TypeError as error:
+        raise InputError(f"scenario: it holds a value that a file can't ({error}).") from None
 
 
 def _from_grid(source: str | Path) -> str:
@@ -116,15 +154,17 @@ def _named_files(file: ScenarioFile) -> Iterator[str]:
         )
 
 
-def _inside(path: Path) -> list[Path]:
-    """The files of a grid's folder, relative to it; for a file, the empty path."""
+def _inside(path: Path, is_grid: bool) -> list[Path]:
+    """The files of a folder of grid tables or of meters, relative to it; for a file, the empty path."""
     if not path.is_dir():
         return [Path()]
+    if not is_grid:
+        return [Path(file.name) for file in meter_files(path)]
     files = path.glob("*.csv") if (path / "Node.csv").exists() else table_files(path).values()
     return [Path(file.name) for file in files]
 
 
-def _free_place(wish: Path, contents: dict[Path, bytes]) -> Path:
+def _free_place(wish: Path, contents: dict[Path, bytes | Path]) -> Path:
     while any(used.is_relative_to(wish) for used in contents):
         wish = wish.with_stem(f"{wish.stem}-2")
     return wish
@@ -145,7 +185,8 @@ def _quoted(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
-def _write(folder: Path, contents: dict[Path, bytes]) -> None:
+def _write(folder: Path, contents: dict[Path, bytes | Path]) -> None:
+    """Each file from its bytes, or from the file that it copies, which may be too large to hold."""
     try:
         if taken := [folder / place for place in contents if (folder / place).exists()]:
             raise InputError(
@@ -153,7 +194,8 @@ def _write(folder: Path, contents: dict[Path, bytes]) -> None:
             )
         for place, data in contents.items():
             (folder / place).parent.mkdir(parents=True, exist_ok=True)
-            with (folder / place).open("xb") as copy:
-                copy.write(data)
+            original = data.open("rb") if isinstance(data, Path) else io.BytesIO(data)
+            with original, (folder / place).open("xb") as copy:
+                shutil.copyfileobj(original, copy)
     except OSError as error:
         raise InputError(f"{error.filename or folder}: it can't be written ({error.strerror}).") from None

@@ -14,11 +14,14 @@ from simgrid.scenario.model import Scenario
 
 _TIMES_THE_RATING = 5.0
 _SAMPLE_INTERVALS = 366 * 96
+_SAMPLE_VALUES = 20_000_000  # 160 MB
+_SPELL_INTERVALS = 192
 
 
 def doubts(scenario: Scenario) -> Iterator[str]:
+    """Warnings of powers, batteries and limits that are out of all proportion to the grid."""
     grid, batteries = scenario.grid, scenario.batteries
-    peak = abs(scenario.shapes.window(0, min(scenario.time.intervals, _SAMPLE_INTERVALS))).max(axis=0)
+    peak = _peaks(scenario)
     loads_mw, plants_mw = (abs(s.values(peak)) for s in (scenario.load_p_mw, scenario.renewable_p_mw))
     bound_mw = _TIMES_THE_RATING * _carrying_mva(grid)
     live = supply(grid).node
@@ -42,6 +45,15 @@ def doubts(scenario: Scenario) -> Iterator[str]:
     highest_pu, lowest_pu = grid.nodes.vm_max_pu, grid.nodes.vm_min_pu
     if (lowest_pu > 1.5).any() or (highest_pu[np.isfinite(highest_pu)] > 10).any():
         yield "Some voltage limits are far above 1 pu. Are they given in volts or in percent?"
+
+
+def _peaks(scenario: Scenario) -> Floats:
+    """Each shape's largest magnitude in the first year, or in four spells of it if there are thousands."""
+    count, shapes = min(scenario.time.intervals, _SAMPLE_INTERVALS), scenario.shapes
+    if count * shapes.window(0, 1).shape[1] <= _SAMPLE_VALUES:
+        return np.asarray(abs(shapes.window(0, count)).max(axis=0))
+    spells = [(first, min(first + _SPELL_INTERVALS, count)) for first in range(0, count, -(-count // 4))]
+    return np.asarray(np.max([abs(shapes.window(*spell)).max(axis=0) for spell in spells], axis=0))
 
 
 def _carrying_mva(grid: Grid) -> Floats:

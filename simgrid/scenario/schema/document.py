@@ -88,9 +88,18 @@ def apply_setting(document: dict[str, Any], key: str, value: Any) -> None:
             keyed = parts[0] in ("controllers", "profiles", "ev")
             holder.setdefault(part, [] if parts[depth + 1].isdecimal() and not keyed else {})
         if last:
-            holder[step] = copy.deepcopy(value.as_posix() if isinstance(value, Path) else value)
+            holder[step] = _copied(value)
         else:
             holder = holder[step]
+
+
+def _copied(value: Any) -> Any:
+    """Tables and lists are copied, as later settings may change them. A DataFrame or a net is not."""
+    if type(value) is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    if type(value) is list:
+        return [_copied(item) for item in value]
+    return value.as_posix() if isinstance(value, Path) else value
 
 
 def validate(document: Mapping[str, Any], where: str) -> tuple[ScenarioFile | None, list[str]]:

@@ -1,5 +1,6 @@
 """The keys for electric vehicles."""
 
+import math
 from datetime import time
 from typing import Annotated, Any, Literal, Self
 
@@ -12,6 +13,7 @@ from simgrid.scenario.schema.fields import (
     Efficiency,
     FilePath,
     Label,
+    Names,
     Positive,
     Section,
     Share,
@@ -89,26 +91,106 @@ def _table_or_path(value: Any) -> Any:
     return value
 
 
+def _power_or_table(value: Any) -> Any:
+    for power in value.values() if isinstance(value, dict) else [value]:
+        try:
+            is_power = not isinstance(power, bool) and 0 < float(power) < math.inf
+        except (TypeError, ValueError):
+            is_power = False
+        if not is_power:
+            raise ValueError("it should be a number greater than 0, or a table of such numbers by station")
+    return value
+
+
+class LogColumns(Section):
+    """Which column of the log holds what, where the header doesn't make it plain.
+
+    A time may be a list of columns, such as a date and a clock time, and last a zone.
+    """
+
+    ev: str | None = None
+    """The car, card or driver; by default each connector stands for one EV."""
+    station: str | None = None
+    """Its bus comes from `ev.stations`."""
+    connector: str | None = None
+    """Within the station."""
+    bus: str | None = None
+    """In place of `station`."""
+    arrival: Names | None = None
+    """When the EV is plugged in."""
+    departure: Names | None = None
+    """When it is unplugged."""
+    duration: str | None = None
+    """In place of `departure`: the length of the stay, such as `1:30:00`."""
+    duration_s: str | None = None
+    """The same in seconds."""
+    duration_min: str | None = None
+    """The same in minutes."""
+    duration_h: str | None = None
+    """The same in hours."""
+    declared_departure: Names | None = None
+    """What controllers are told."""
+    energy_kwh: str | None = None
+    """Of the session."""
+    energy_wh: str | None = None
+    """The same in Wh."""
+    energy_mwh: str | None = None
+    """The same in MWh."""
+    max_charge_kw: str | None = None
+    """The most that the session can draw."""
+    max_charge_w: str | None = None
+    """The same in W."""
+    max_discharge_kw: str | None = None
+    """The most that it can feed back."""
+    capacity_kwh: str | None = None
+    """Of the battery."""
+    arrival_kwh: str | None = None
+    """In the battery on arrival."""
+    arrival_soc: str | None = None
+    """The same as a share of the capacity."""
+    min_kwh: str | None = None
+    """Feeding back stops here."""
+
+    def named(self) -> dict[str, list[str]]:
+        """The keys that are given, each with its list of columns."""
+        return {key: [names] if isinstance(names, str) else names for key, names in self if names}
+
+    @model_validator(mode="after")
+    def _one_of_each(self) -> Self:
+        for stems in (("energy",), ("max_charge",), ("departure", "duration")):
+            if len(rivals := [key for key in self.named() if key.startswith(stems)]) > 1:
+                raise ValueError(f"it should have only one of {' and '.join(rivals)}")
+        return self
+
+
 class EvSection(TableKeys):
     """Electric vehicles, from a log of sessions or from the model in `[ev.fleet]`."""
 
     sessions: FilePath | None = None
-    """A log in simgrid's, ElaadNL's or ACN-Data's format (see [session logs](sessions.md))."""
+    """A log of sessions (see [session logs](sessions.md)); in Python also a DataFrame."""
     stations: Annotated[
         dict[str, Label] | FilePath, BeforeValidator(_table_or_path), Shown("table or path")
     ] = {}
-    """The bus of each station in the log, where `"*"` stands for all others; or the path of a table with
-    the columns `station` and `bus`."""
+    """The bus of each station in the log, where `*` and `?` are wildcards; or the path of a table with
+    the columns `station`, `bus` and, if wanted, `max_charge_kw`."""
     zone: Zone | None = None
     """Of the log's times without an offset; by default the scenario's."""
-    max_charge_kw: Positive | None = None
-    """For sessions that don't give it."""
+    max_charge_kw: (
+        Annotated[float | dict[str, float], BeforeValidator(_power_or_table), Shown("number or table")] | None
+    ) = None
+    """For sessions that don't give it: one power for all, or a table by station, with wildcards."""
+    metered: bool | None = None
+    """The log's energy was measured at the grid, so each session gets at least the power that delivers it.
+    By default this holds for every layout but simgrid's own."""
+    skip_bad_rows: bool = False
+    """Leave out faulty rows, and count them by cause in a warning. Otherwise they are errors."""
     request: Literal["delivered", "requested"] = "delivered"
     """ACN-Data: ask for the energy that was delivered, or for the driver's request where there is one."""
     charge_efficiency: Efficiency = 1.0
     """From the grid into the battery."""
     discharge_efficiency: Efficiency = 1.0
     """From the battery into the grid."""
+    columns: LogColumns = LogColumns()
     fleet: FleetSection | None = None
 
     @model_validator(mode="after")

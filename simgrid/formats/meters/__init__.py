@@ -1,0 +1,1 @@
+"""Tables of meter readings that are too large to hold as cells: read in pieces, and regrouped by meter."""
