@@ -1,0 +1,1 @@
+"""Convex quadratic programmes over periods, which stores tie together."""
