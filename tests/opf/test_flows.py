@@ -27,14 +27,29 @@ def meshed():
     return replace(grid, branches=branches, nodes=nodes)
 
 
+def with_laws(grid):
+    """ZIP and exponential loads, two at each bus, of which some have constant power."""
+    loads, rng = grid.loads.joined(grid.loads), np.random.default_rng(0)
+    has_law = np.arange(len(loads)) % 3 > 0
+    shares = {name: rng.uniform(0, 0.5, len(loads)) * has_law for name in ("p_z", "p_i", "q_z", "q_i")}
+    powers = {"p_mw": loads.p_mw / 2, "q_mvar": loads.q_mvar / 2}
+    return replace(
+        grid, loads=loads.changed(**shares, **powers, p_exponent=0.8 * has_law, q_exponent=3 * has_law)
+    )
+
+
 def with_everything(coordinates, blocks):
-    grid = meshed()
+    grid = with_laws(meshed())
     extras = Extras(
         taps=Taps(np.array([0, 3]), np.array([False, True]), np.full(2, 0.9), np.full(2, 1.1)),
         shunts=np.array([4]),
         ties=np.array([6]),
         scaled_load_mva=np.arange(10) * (0.1 + 0.03j),
     )
+    if blocks > 1:
+        extras = extras._replace(scaled_load_mva=None, sheds=np.array([2, 5, 6]))
+    elif coordinates == "polar":
+        extras = extras._replace(scaled_load_mva=None, has_tally=True)
     states = [supply(grid), supply(grid.without([10], []))]
     return AcNetwork(grid, coordinates, states, np.arange(blocks) % 2, extras)
 
@@ -81,4 +96,17 @@ def test_balance_is_the_power_into_the_grid(coordinates):
     x = network.x_start + 0.05 * np.random.default_rng(0).standard_normal(network.layout.size)
     v_pu = network.voltages_pu(x)[0]
     expected_mva = v_pu * np.conj(dense_admittance(grid) @ v_pu) * grid.base_mva
+    assert network.evaluate(x).g.view(complex) * network.unit_mw == pytest.approx(expected_mva, abs=1e-9)
+
+
+@pytest.mark.parametrize("coordinates", COORDINATES)
+def test_loads_follow_their_laws(coordinates):
+    grid = with_laws(meshed())
+    network, loads = AcNetwork(grid, coordinates), grid.loads
+    x = network.x_start + 0.05 * np.random.default_rng(0).standard_normal(network.layout.size)
+    v_pu = network.voltages_pu(x)[0]
+    expected_mva, vm = v_pu * np.conj(dense_admittance(grid) @ v_pu) * grid.base_mva, abs(v_pu[loads.node])
+    p_share = loads.p_z * vm**2 + loads.p_i * vm + (1 - loads.p_z - loads.p_i) * vm**loads.p_exponent
+    q_share = loads.q_z * vm**2 + loads.q_i * vm + (1 - loads.q_z - loads.q_i) * vm**loads.q_exponent
+    np.add.at(expected_mva, loads.node, loads.p_mw * (p_share - 1) + 1j * loads.q_mvar * (q_share - 1))
     assert network.evaluate(x).g.view(complex) * network.unit_mw == pytest.approx(expected_mva, abs=1e-9)

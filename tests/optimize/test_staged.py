@@ -15,7 +15,9 @@ def random_programme(seed, penalty, periods=12, stores=5, ports=3):
 
     def add(cost, upper, entries, period=-1, port=0, sign=0.0):
         rows, factors = zip(*[*entries, (-1, 0.0), (-1, 0.0)][:2], strict=True)
-        columns.append((cost, rng.uniform(0, 0.1) * (period >= 0), 0.0, upper, rows, factors, period, port, sign))
+        columns.append(
+            (cost, rng.uniform(0, 0.1) * (period >= 0), 0.0, upper, rows, factors, period, port, sign)
+        )
 
     price = rng.uniform(-0.3, 1, periods)
     for store in range(stores):
@@ -47,7 +49,9 @@ def test_both_orders_of_elimination_find_the_optimum(seed, penalty, by_store):
     for side in range(2):
         matrix[variables.row[:, side], np.arange(len(variables.cost))] += variables.factor[:, side]
     matrix = matrix[:-1]
-    matrix[-15:] += (period[:, None] == variables.period) * couplings.gradient[:, variables.port] * variables.sign
+    matrix[-15:] += (
+        (period[:, None] == variables.period) * couplings.gradient[:, variables.port] * variables.sign
+    )
     peer = piqp.DenseSolver()
     peer.setup(
         np.asfortranarray(np.diag(variables.curvature)),

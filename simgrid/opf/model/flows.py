@@ -17,7 +17,9 @@ from simgrid.kernels.lanes import Four, Lanes, Pack, Packs, add_four, packs, plu
 from simgrid.optimize.interior_point.program import Evaluation, Pattern
 
 
-class Terms(NamedTuple):
+class PowerTerms(NamedTuple):
+    """A list of terms. Their admittances are in typical powers per pu², or per rating in a limit."""
+
     tiles: Ints  # [term, (ii, ij, ji, jj)]; a diagonal tile has the number of its site
     y_own: Complexes
     y_mutual: Complexes
@@ -27,17 +29,17 @@ class Equations(NamedTuple):
     """The g and h of one block."""
 
     polar: bool
-    balance: Terms  # each adds its P and Q to the two rows of one site
+    balance: PowerTerms  # each adds its P and Q to the two rows of one site
     balance_rows: Ints  # [term, (the site r of those rows, tile ri, tile rj)]
     live: Floats  # per term and block: 0 in an outage
-    scaled_tiles: Ints  # where a load factor enters: its site's second variable, in the rows of a load's site
+    scaled_tiles: Ints  # where a scaler enters: its site's second variable, in the rows of a load's site
     scaled_load: Complexes
-    limits: Terms  # one per row of h: ½(|S|² − κ·|vᵢ|²) for the first len(kappa), Re S for the others
+    limits: PowerTerms  # one per row of h: ½(|S|² − κ·|vᵢ|²) for the first len(kappa), Re S for the others
     kappa: Floats  # 1 where the rating bounds the current, 0 where it bounds the power
 
 
 @inner_kernel
-def _polar_term(terms: Terms, k: int, x: Packs, phasor: Packs) -> tuple[Pack, Pack, Four, Four]:
+def _polar_term(terms: PowerTerms, k: int, x: Packs, phasor: Packs) -> tuple[Pack, Pack, Four, Four]:
     """P, Q and their gradients in (θᵢ, vᵢ, θⱼ, vⱼ): Torres (2.6–9)."""
     i, j, own = 2 * terms.tiles[k, 0], 2 * terms.tiles[k, 3], terms.y_own[k]
     a, b = _turned(terms.y_mutual[k], phasor, i, j)
@@ -56,7 +58,7 @@ def _turned(y: complex, phasor: Packs, i: int, j: int) -> tuple[Pack, Pack]:
 
 
 @inner_kernel
-def _rectangular_term(terms: Terms, k: int, x: Packs) -> tuple[Pack, Pack, Four, Four]:
+def _rectangular_term(terms: PowerTerms, k: int, x: Packs) -> tuple[Pack, Pack, Four, Four]:
     """P, Q and their gradients in (fᵢ, eᵢ, fⱼ, eⱼ): Torres (2.1–4). S = vᵢ·conj(c) for the current c."""
     i, j, own, y = 2 * terms.tiles[k, 0], 2 * terms.tiles[k, 3], terms.y_own[k], terms.y_mutual[k]
     fi, ei, fj, ej = x[i], x[i + 1], x[j], x[j + 1]
@@ -69,13 +71,22 @@ def _rectangular_term(terms: Terms, k: int, x: Packs) -> tuple[Pack, Pack, Four,
 
 
 @inner_kernel
-def _term(polar: bool, terms: Terms, k: int, x: Packs, phasor: Packs) -> tuple[Pack, Pack, Four, Four]:
+def _term(polar: bool, terms: PowerTerms, k: int, x: Packs, phasor: Packs) -> tuple[Pack, Pack, Four, Four]:
+    """P, Q and their gradients, in either coordinates."""
     return _polar_term(terms, k, x, phasor) if polar else _rectangular_term(terms, k, x)
 
 
 @inner_kernel
 def _add_curvature(
-    polar: bool, terms: Terms, k: int, x: Packs, phasor: Packs, wp: Pack, wq: Pack, w_square: Pack, out: Packs
+    polar: bool,
+    terms: PowerTerms,
+    k: int,
+    x: Packs,
+    phasor: Packs,
+    wp: Pack,
+    wq: Pack,
+    w_square: Pack,
+    out: Packs,
 ) -> None:
     """out += ∇²(wp·P + wq·Q + w_square·|vᵢ|²)."""
     ii, ij, ji, jj = terms.tiles[k, 0], terms.tiles[k, 1], terms.tiles[k, 2], terms.tiles[k, 3]

@@ -47,11 +47,9 @@ class Formulation:
     """Collects border variables and rows. Powers go in as MW, energies as MWh, and costs per those."""
 
     def __init__(self, network: AcNetwork, injection_mva: Complexes) -> None:
-        """`injection_mva[block, node]` is what no variable controls."""
+        """`injection_mva[block, node]` is what no variable controls; see `AcNetwork.loaded`."""
         self.network, self.layout, self.unit_mw = network, network.layout, network.unit_mw
-        given = np.zeros((self.layout.blocks, self.layout.pattern.sites), complex)
-        given[:, : injection_mva.shape[-1]] = injection_mva / self.unit_mw
-        self._rhs = [network.rhs + self.layout.pack(given.view(float), 0.0)]
+        self._injection_mva, self._rhs = injection_mva, [network.rhs.copy()]
         self._lower, self._upper, self._start = [network.lower], [network.upper], [network.x_start]
         self._costs: list[tuple[int, Ints, ArrayLike]] = []
         self._entries: list[tuple[Ints, Ints, Floats]] = []
@@ -108,6 +106,7 @@ class Formulation:
         block: ArrayLike,
         offset: ArrayLike = 0.0,
     ) -> None:
+        """Say which limits the bounds of these variables stand for; see `Named`."""
         self.named.append(
             Named(kinds, unit, variables, np.asarray(names), np.asarray(block), np.asarray(offset))
         )
@@ -117,6 +116,7 @@ class Formulation:
         self.tags.append((kind, index, device, period))
 
     def drop_rows(self, rows: Ints) -> None:
+        """Take equality rows of the blocks out of the programme."""
         self._rhs[0][rows] = np.nan
 
     def program(self, grid_penalty: float = np.inf) -> Program:
@@ -153,10 +153,11 @@ class Formulation:
         is_priced = np.arange(layout.blocks) < self.priced_blocks
         y_start[: layout.size] = layout.pack(np.outer(is_priced, per_site), 0.0)
         lower, upper, rhs, x_start = map(np.concatenate, (self._lower, self._upper, self._rhs, self._start))
-        return Program(
+        program = Program(
             layout, border, network, cost, lower, upper, rhs, network.limit, network.span, penalty, leniency,
             x_start, y_start, self.scale,
         )  # fmt: skip
+        return network.loaded(program, self._injection_mva)
 
     def values(self, solution: Solution, variables: Ints) -> Floats:
         """In MW, Mvar or MWh."""

@@ -8,8 +8,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from simgrid._arrays import Bools, Floats, Ints
+from simgrid.opf.model.constraints import LimitRows
 from simgrid.opf.model.formulation import Formulation
-from simgrid.opf.model.network import LimitRows
 from simgrid.optimize.interior_point.driver import Solution
 
 _VIOLATED = 1e-6  # in the solver's units: pu, ratings, typical powers

@@ -1,67 +1,34 @@
 """A grid as the blocks of a programme: one block per period or contingency, all on one pattern.
 
-The sites are the nodes, followed by three kinds of helper:
-- an *inner* point behind a variable ideal transformer, for each tap or shunt that is a control. Its one
-  row keeps it in phase with its node, and two limits bound the ratio;
-- a *tie*, whose one row is a node's |v|², to be held at a value or shared between blocks;
-- the load factor.
-
 Each angle is counted from the node's no-load angle, so phase shifts of any size cost nothing.
 """
 
+import copy
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
-from simgrid._arrays import Bools, Complexes, Floats, Ints
+from simgrid._arrays import Complexes, Floats, Ints
 from simgrid.errors import InputError
-from simgrid.grid.admittance import branch_admittances
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import Supply, supply
 from simgrid.kernels.lanes import aligned_empty
-from simgrid.opf.model import flows
+from simgrid.opf.model import constraints, flows
+from simgrid.opf.model.constraints import BalanceTerms, BranchEnds, LimitRows, joined
+from simgrid.opf.model.load_laws import LoadLaws, law_terms
 from simgrid.opf.model.no_load import no_load_voltages, typical_power_mw
-from simgrid.optimize.interior_point.program import Evaluation, Layout, Pattern
-from simgrid.optimize.kkt.elimination import ANYWHERE, FIRST, LAST
+from simgrid.opf.model.sites import Extras, Sites, Taps, Tiles
+from simgrid.optimize.interior_point.program import Evaluation, Layout, Pattern, Program
 
-_NONE = np.zeros(0, np.int64)
-
-
-class Taps(NamedTuple):
-    """Windings whose turns may change, by these factors on what the branch table holds."""
-
-    branch: Ints = _NONE
-    on_to_side: Bools = np.zeros(0, bool)
-    lowest: Floats = np.zeros(0)
-    highest: Floats = np.zeros(0)
-
-
-class Extras(NamedTuple):
-    """What a problem adds to the plain network."""
-
-    taps: Taps = Taps()
-    shunts: Ints = _NONE  # nodes whose susceptance may be anything from none to all
-    ties: Ints = _NONE
-    scaled_load_mva: Complexes | None = None  # per node, what the load factor multiplies
-    held_pu: Floats | None = None  # per node, a voltage that doesn't move; NaN elsewhere
-
-
-class LimitRows(NamedTuple):
-    """Consecutive rows of h that mean the same."""
-
-    kind: str
-    element: Ints  # a branch or a node
-    i: Ints
-    j: Ints
-    y_own: Complexes
-    y_mutual: Complexes
-    limit: Floats
-    span: Floats
+__all__ = ["AcNetwork", "Extras", "Taps"]
 
 
 class AcNetwork:
-    """`states` are the grid's switching states, and `state` says which of them each block is in."""
+    """`states` are the grid's switching states, and `state` says which of them each block is in.
+
+    Loads that depend on their voltage have the powers of the grid's snapshot, until `loaded` gives others.
+    """
 
     def __init__(
         self,
@@ -80,11 +47,24 @@ class AcNetwork:
         )
         self.notes = _check(grid, self.fed)
         self._find_voltage_bands()
-        self._number_sites()
-        self._build_terms(len(state))
+        # |v| is a variable, which bounds can limit, in polar coordinates and at a slack, where f = 0.
+        self._has_magnitude = self.is_slack | (not self.quadratic)
+        self._held = np.flatnonzero(self.fed.node & ~self._has_magnitude & (self.vm_min_pu == self.vm_max_pu))
+        self.sites = sites = Sites(grid, self.extras, self._held)
+        self.hosts, self.inner, self.tied, self.tie_sites = sites.hosts, sites.inner, sites.tied, sites.ties
+        self.factor_site = int(sites.factor[0]) if len(sites.factor) else sites.count
+        self._scaling = sites.scaling(self.fed.node, self.unit_mw)
+
+        ends = constraints.branch_ends(
+            grid.branches, self.fed.branch, self.frame_rad, self.extras.taps, sites
+        )
+        self.limit_rows = self._limits(ends)
+        self._lay_out(self._balances(ends), ends)
         self._bound_variables()
+        self._bound_rows()
 
     def _find_voltage_bands(self) -> None:
+        """An outer grid holds its voltage, whatever the band of its node."""
         generators, count = self.grid.generators, len(self.grid.nodes)
         held_pu = np.full(count, np.nan) if self.extras.held_pu is None else self.extras.held_pu.copy()
         external = self.fed.generator & generators.is_external
@@ -97,130 +77,72 @@ class AcNetwork:
             self.grid, self.fed, self.vm_min_pu, self.vm_max_pu
         )
 
-    def _number_sites(self) -> None:
-        branches, taps, count = self.grid.branches, self.extras.taps, len(self.grid.nodes)
-        # |v| is a variable, which bounds can limit, in polar coordinates and at a slack, where f = 0.
-        self._has_magnitude = self.is_slack | (not self.quadratic)
-        self._held = np.flatnonzero(self.fed.node & ~self._has_magnitude & (self.vm_min_pu == self.vm_max_pu))
-        tapped = np.where(taps.on_to_side, branches.to_node[taps.branch], branches.from_node[taps.branch])
-        self.hosts = np.concatenate([tapped, self.extras.shunts])
-        self.inner = count + np.arange(len(self.hosts))
-        self.tied = np.concatenate([self.extras.ties, self._held])
-        self.tie_sites = count + len(self.hosts) + np.arange(len(self.tied))
-        self.factor_site = count + len(self.hosts) + len(self.tied)
-        self._sites = self.factor_site + (self.extras.scaled_load_mva is not None)
+    def _balances(self, ends: BranchEnds) -> list[BalanceTerms]:
+        """What the equality rows add up. The branches come first."""
+        to_unit, behind_shunts = self.grid.base_mva / self.unit_mw, self.inner[len(self.extras.taps.branch) :]
+        shunts = to_unit * self.grid.nodes.shunt_pu * self.fed.node
+        return [
+            constraints.power_into_branches(ends, to_unit),
+            constraints.power_into_shunts(shunts, self.extras.shunts, behind_shunts),
+            constraints.inner_points_in_phase(self.sites),
+            constraints.squared_voltages_of_ties(self.sites),
+        ]
 
-    def _build_terms(self, blocks: int) -> None:
-        grid, branches, extras = self.grid, self.grid.branches, self.extras
-        to_unit, taps = grid.base_mva / self.unit_mw, extras.taps
-        two_port = branch_admittances(branches, self.fed.branch)
-        turn = np.exp(1j * (self.frame_rad[branches.to_node] - self.frame_rad[branches.from_node]))
-        # [end, branch]: the node, and the site whose voltage the π-section sees.
-        node = np.stack([branches.from_node, branches.to_node])
-        site, rating = node.copy(), np.stack([branches.rating_from_pu, branches.rating_to_pu])
-        tap_end = taps.on_to_side.astype(int), taps.branch
-        site[tap_end] = self.inner[: len(taps.branch)]
-        rating[tap_end] *= np.where(branches.rates_current[taps.branch], taps.lowest, 1.0)
-        own, mutual = np.stack([two_port.ff, two_port.tt]), np.stack([two_port.ft * turn, two_port.tf / turn])
+    def _limits(self, ends: BranchEnds) -> list[LimitRows]:
+        """The inequality rows. The ratings come first."""
+        branches, taps, band_pu = self.grid.branches, self.extras.taps, (self.vm_min_pu, self.vm_max_pu)
+        reach_rad = constraints.greatest_angles_rad(branches, *band_pu, taps)
+        at_taps, at_shunts = np.split(np.stack([self.hosts, self.inner]), [len(taps.branch)], axis=1)
+        return [
+            constraints.ratings(ends, branches.rates_current),
+            *constraints.angle_limits(branches, self.fed.branch, self.frame_rad, reach_rad),
+            *constraints.voltage_limits(self.fed.node & ~self._has_magnitude, *band_pu),
+            *constraints.ratio_limits("tap", taps.branch, at_taps[0], at_taps[1], taps.lowest, taps.highest),
+            *constraints.ratio_limits("shunt", self.extras.shunts, at_shunts[0], at_shunts[1], 0.5**0.5, 1.0),
+        ]
 
-        end, branch = np.nonzero(np.stack([self.fed.branch] * 2))
-        shunt = grid.nodes.shunt_pu * self.fed.node
-        switched = 1j * shunt[extras.shunts].imag  # it draws through |v_inner|² − |v|², from none to all
-        shunt[extras.shunts] -= 2 * switched
-        at, behind = np.flatnonzero(shunt), self.inner[len(taps.branch) :]
-        row, i, j, y_own, y_mutual = _joined(
-            (node[end, branch], site[end, branch], site[1 - end, branch],
-             to_unit * own[end, branch], to_unit * mutual[end, branch]),
-            (at, at, at, to_unit * shunt[at], 0j),
-            (extras.shunts, behind, behind, to_unit * switched, 0j),
-            (self.inner, self.inner, self.hosts, 0j, 1j),
-            (self.tie_sites, self.tied, self.tied, 1 + 0j, 0j),
-        )  # fmt: skip
-        live = np.ones((blocks, len(row)))
-        live[:, : len(branch)] = self.branch_on[:, branch]
-
-        end, rated = np.nonzero(self.fed.branch & (rating < np.inf))
-        kappa, per_rating = branches.rates_current[rated].astype(float), 1 / rating[end, rated]
-        ends = (
-            site[end, rated],
-            site[1 - end, rated],
-            own[end, rated] * per_rating,
-            mutual[end, rated] * per_rating,
+    def _lay_out(self, balances: list[BalanceTerms], ends: BranchEnds) -> None:
+        """Find the pattern of all derivatives, and tell the kernels where in it each term belongs."""
+        grid, sites, scaling, laws = self.grid, self.sites, self._scaling, law_terms(self.grid)
+        row, i, j, y_own, y_mutual = joined(*balances)
+        limit_i, limit_j, *limit_terms = joined(*(rows[2:6] for rows in self.limit_rows))
+        tiles = Tiles(
+            sites.count,
+            terms=(i, j),
+            row_by_i=(row, i),
+            row_by_j=(row, j),
+            limits=(limit_i, limit_j),
+            scalers=(scaling.node, scaling.site),
+            tally=(np.repeat(sites.tally, len(laws.node)), np.tile(laws.node, len(sites.tally))),
         )
-        self.limit_rows = [_rows("loading", rated, *ends, 0.5 * (1 - kappa), 0.5), *self._plain_limits()]
-        limit_i, limit_j, *limit_terms = _joined(*(rows[2:6] for rows in self.limit_rows))
-
-        load = (
-            np.zeros(0, complex) if extras.scaled_load_mva is None else extras.scaled_load_mva * self.fed.node
+        corners, polar = tiles.corners, not self.quadratic
+        pattern = Pattern(
+            sites.count, tiles.row, tiles.column, corners["limits"], sites.follows(self.is_slack)
         )
-        loaded = np.flatnonzero(load)
-        factor = np.full(len(loaded), self.factor_site)
-        tiles = _Tiles(self._sites, (i, j), (row, i), (row, j), (limit_i, limit_j), (loaded, factor))
-        follows = np.full(self._sites, ANYWHERE)
-        follows[: len(grid.nodes)][self.is_slack] = follows[self.factor_site :] = LAST
-        follows[self.inner], follows[self.tie_sites] = FIRST, self.tied
-        pattern = Pattern(self._sites, tiles.row, tiles.column, tiles.corners(3), follows)
-        self.layout = Layout(pattern, blocks)
+        self.layout = Layout(pattern, len(self.node_on))
+        live = np.ones((len(self.node_on), len(row)))
+        live[:, : len(ends.branch)] = self.branch_on[:, ends.branch]
         self._equations = flows.Equations(
-            polar=not self.quadratic,
-            balance=flows.Terms(tiles.corners(0), y_own, y_mutual),
-            balance_rows=np.column_stack([row, tiles.corners(1)[:, 1], tiles.corners(2)[:, 1]]),
+            polar=polar,
+            balance=flows.PowerTerms(corners["terms"], y_own, y_mutual),
+            balance_rows=np.column_stack([row, corners["row_by_i"][:, 1], corners["row_by_j"][:, 1]]),
             live=self.layout.pack(live, 0.0),
-            scaled_tiles=tiles.corners(4)[:, 1].copy(),
-            scaled_load=np.asarray(load[loaded] / self.unit_mw, complex),
-            limits=flows.Terms(pattern.limit_tiles, *limit_terms),
-            kappa=kappa,
+            scaled_tiles=corners["scalers"][:, 1].copy(),
+            scaled_load=scaling.load * scaling.slope,
+            limits=flows.PowerTerms(pattern.limit_tiles, *limit_terms),
+            kappa=grid.branches.rates_current[self.limit_rows[0].element].astype(float),
         )
-
-    def _plain_limits(self) -> list[LimitRows]:
-        """The rows of the form Re S ≤ limit."""
-        branches, taps, found = self.grid.branches, self.extras.taps, []
-        start, end = branches.from_node, branches.to_node
-        frames_rad = self.frame_rad[start] - self.frame_rad[end]
-        reach_rad = self._greatest_angles_rad()
-        width_rad = np.minimum(branches.angle_max_rad - branches.angle_min_rad, 1.0)
-        for kind, sign, bound_rad in (
-            ("angle_min", -1, branches.angle_min_rad),
-            ("angle_max", 1, branches.angle_max_rad),
-        ):
-            # ±|vᵢ||vⱼ|·sin(θ − bound) ≤ 0 says the same as the bound within a half turn of it.
-            k = np.flatnonzero(self.fed.branch & (sign * (bound_rad - branches.shift_rad) <= reach_rad))
-            y_mutual = sign * 1j * np.exp(1j * (bound_rad[k] - frames_rad[k]))
-            found.append(_rows(kind, k, start[k], end[k], 0j, y_mutual, 0.0, width_rad[k].clip(1e-3)))
-        free = self.fed.node & ~self._has_magnitude & (self.vm_min_pu < self.vm_max_pu)
-        band_pu = np.minimum(self.vm_max_pu - self.vm_min_pu, 0.5)
-        for kind, sign, bound_pu in (("vm_min", -1, self.vm_min_pu), ("vm_max", 1, self.vm_max_pu)):
-            k = np.flatnonzero(free & (bound_pu > 0) & (bound_pu < np.inf))
-            found.append(_rows(kind, k, k, k, sign * 0.5 + 0j, 0j, sign * 0.5 * bound_pu[k] ** 2, band_pu[k]))
-        shunts, count = self.extras.shunts, len(taps.branch)
-        for name, element, part, lowest, highest in (
-            ("tap", taps.branch, slice(count), taps.lowest, taps.highest),
-            ("shunt", shunts, slice(count, None), 0.5**0.5, 1.0),
-        ):  # in phase, ±(|v|² − ratio·|v||v_inner|) ≤ 0 bounds |v| / |v_inner|
-            pair, span = (self.hosts[part], self.inner[part]), np.subtract(highest, lowest)
-            found.append(_rows(f"{name}_min", element, *pair, -1 + 0j, np.add(lowest, 0j), 0.0, span))
-            found.append(_rows(f"{name}_max", element, *pair, 1 + 0j, -np.add(highest, 0j), 0.0, span))
-        return found
-
-    def _greatest_angles_rad(self) -> Floats:
-        """Per branch, the angle that its rating allows, or 90°. A wider limit on the angle needs no row.
-
-        The series current is |v_from − v_to| / |z|, and |v_from − v_to| ≥ 2·√(|v_from||v_to|)·sin(θ/2).
-        """
-        branches = self.grid.branches
-        low_from = self.vm_min_pu[branches.from_node] / abs(branches.ratio)
-        low_to = self.vm_min_pu[branches.to_node]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            current_pu = branches.rating_to_pu / np.where(branches.rates_current, 1.0, low_to)
-            current_pu += abs(branches.y_to_pu) * self.vm_max_pu[branches.to_node]
-            sine = abs(branches.z_pu) * current_pu / (2 * np.sqrt(low_from * low_to))
-        sine[self.extras.taps.branch] = np.inf
-        return 2 * np.arcsin(np.fmin(sine, 0.5**0.5))
+        self._laws: LoadLaws | None = None
+        if len(laws.node):
+            self._laws = LoadLaws(laws, self.layout, polar, scaling, corners["scalers"], corners["tally"])
+            snapshot_mva = np.zeros((1, len(grid.connections)), complex)
+            np.add.at(snapshot_mva[0], grid.connections.loads, -(grid.loads.p_mw + 1j * grid.loads.q_mvar))
+            self._draws = laws.draws(snapshot_mva / self.unit_mw) * self.node_on[:, laws.node]
 
     def _bound_variables(self) -> None:
-        """The blocks' part of a programme's vectors."""
-        layout, count, taps = self.layout, len(self.grid.nodes), self.extras.taps
-        start, lower, upper = np.zeros((3, self._sites, 2))
+        """The start and the bounds of the blocks' variables. Those of a dead or unused one are its start."""
+        sites, count, taps = self.sites, len(self.grid.nodes), self.extras.taps
+        start, lower, upper = np.zeros((3, sites.count, 2))
         start[:count, 1] = self._vm_start_pu
         ratio = np.concatenate(
             [np.clip(1.0, taps.lowest, taps.highest), np.full(len(self.extras.shunts), 0.75)]
@@ -232,38 +154,70 @@ class AcNetwork:
         lower[:count, 1] = np.where(self._has_magnitude, self.vm_min_pu, -np.inf)
         upper[:count, 1] = np.where(self._has_magnitude, self.vm_max_pu, np.inf)
         lower[:count, 0][self.is_slack] = upper[:count, 0][self.is_slack] = 0.0
-        start[self.factor_site :, 1], upper[self.factor_site :, 1] = 1.0, np.inf
-        on = np.column_stack([self.node_on, self.node_on[:, self.hosts], self.node_on[:, self.tied]])
-        on = np.repeat(
-            np.column_stack([on, np.ones((layout.blocks, self._sites - self.factor_site), bool)]), 2, 1
-        )
-        self.x_start = layout.pack(start.ravel(), 0.0)
+        start[sites.factor, 1], upper[sites.factor, 1] = 1.0, np.inf
+        upper[sites.sheds, 1] = self._scaling.load[: len(sites.sheds)].real
+        on = np.repeat(sites.are_on(self.node_on), 2, axis=1)
+        self.x_start = self.layout.pack(start.ravel(), 0.0)
         self.lower, self.upper = (
-            layout.pack(np.where(on, side.ravel(), start.ravel()), 0.0) for side in (lower, upper)
+            self.layout.pack(np.where(on, side.ravel(), start.ravel()), 0.0) for side in (lower, upper)
         )
 
-        rhs = np.zeros((self._sites, 2))
-        rhs[count:, 1] = rhs[self.factor_site :] = np.nan
-        rhs[self.tie_sites[len(self.extras.ties) :], 0] = self.vm_min_pu[self._held] ** 2
+    def _bound_rows(self) -> None:
+        """The right-hand sides and the limits. NaN and infinity drop the rows that a block doesn't have."""
+        layout, sites = self.layout, self.sites
+        rhs = np.zeros((sites.count, 2))
+        rhs[len(self.grid.nodes) :, 1] = rhs[sites.factor] = rhs[sites.sheds] = np.nan
+        rhs[sites.ties[len(self.extras.ties) :], 0] = self.vm_min_pu[self._held] ** 2
+        on = np.repeat(sites.are_on(self.node_on), 2, axis=1)
         self.rhs = layout.pack(np.where(on, rhs.ravel(), np.nan), np.nan)
         applies = [
             (self.node_on if rows.kind.startswith(("vm", "shunt")) else self.branch_on)[:, rows.element]
             for rows in self.limit_rows
         ]
-        limit, span = _joined(*(rows[6:] for rows in self.limit_rows))
+        limit, span = joined(*(rows[6:] for rows in self.limit_rows))
         self.limit = layout.pack(np.where(np.hstack(applies), limit, np.inf), np.inf)
         self.span = layout.pack(span, 1.0)
 
+    def loaded(self, program: Program, injection_mva: Complexes) -> Program:
+        """A programme on this network, with `injection_mva[block, node]` added to the nodes' balances.
+
+        The injections may instead be per place of `grid.connections`: base_mva times the power flow's input.
+        They then also give the powers of voltage-dependent loads, and move the outer grids' voltage.
+        """
+        layout, connections, units = self.layout, self.grid.connections, self.grid.generators
+        injection_mva = np.broadcast_to(injection_mva, (layout.blocks, injection_mva.shape[-1]))
+        given, rhs = np.zeros((layout.blocks, self.sites.count), complex), program.rhs.copy()
+        given[:, : connections.node_count] = connections.by_node(injection_mva) / self.unit_mw
+        rhs[: layout.size] += layout.pack(given.view(float), 0.0)
+        if injection_mva.shape[1] < len(connections):
+            return replace(program, rhs=rhs)
+        functions = copy.copy(self)
+        if self._laws is not None:
+            terms = self._laws.terms
+            functions._draws = terms.draws(injection_mva / self.unit_mw) * self.node_on[:, terms.node]
+        outer = np.unique(units.node[self.fed.generator & units.is_external])
+        magnitudes = layout.index(np.arange(layout.blocks)[:, None], 2 * outer + 1)
+        shift = np.zeros(len(program.lower))
+        shift[magnitudes] = injection_mva[:, [connections.outer_voltage]].real / self.grid.base_mva
+        lower, upper, x_start = (part + shift for part in (program.lower, program.upper, program.x_start))
+        return replace(program, functions=functions, rhs=rhs, lower=lower, upper=upper, x_start=x_start)
+
     def evaluate(self, x: Floats) -> Evaluation:
+        """The balances g and the limits h of all blocks, with their first derivatives."""
         layout, pattern = self.layout, self.layout.pattern
         limits, tiles = (len(part) * layout.padded_blocks for part in (pattern.limit_tiles, pattern.tile_row))
         out = Evaluation(*map(aligned_empty, (layout.size, limits, 4 * tiles, 4 * limits, layout.size)))
         flows.evaluate(self._equations, pattern, layout.lanes, layout.chunks, x, out)
+        if self._laws is not None:
+            self._laws.add_values(self._draws, x, out)
         return out
 
     def hessian(self, x: Floats, at: Evaluation, y: Floats, z: Floats) -> Floats:
+        """The tiles of ∇²(y·g + z·h)."""
         layout, out = self.layout, aligned_empty(len(at.jacobian))
         flows.hessian(self._equations, layout.pattern, layout.lanes, layout.chunks, x, at.kept, (y, z), out)
+        if self._laws is not None:
+            self._laws.add_curvature(self._draws, x, y, out)
         return out
 
     def site_voltages_pu(self, x: Floats, sites: Ints | slice = slice(None)) -> Complexes:
@@ -282,6 +236,11 @@ class AcNetwork:
 def _check(grid: Grid, fed: Supply) -> tuple[str, ...]:
     """Raise InputError for limits that contradict themselves. Returns notes on what is left out."""
     nodes, units, branches = grid.nodes, grid.generators, grid.branches
+    if grid.phases is not None:
+        raise InputError(
+            f"{grid.name} is unbalanced, and the interior-point OPF takes only balanced grids. "
+            "`plan` and the controllers `dca` and `mpopf` take this one."
+        )
     if not fed.node.any():
         raise InputError(f"{grid.name} has no slack in service, so nothing is supplied.")
     crossed = [
@@ -304,36 +263,3 @@ def _check(grid: Grid, fed: Supply) -> tuple[str, ...]:
     if wide := np.count_nonzero(fed.branch & ((wide_rad > np.pi / 2) & (wide_rad < np.inf)).any(axis=0)):
         notes.append(f"Angle limits wider than 90° are left out, on {wide} branches.")
     return tuple(notes)
-
-
-def _joined(*groups: tuple) -> list[np.ndarray]:
-    """Columns from groups of columns, in which a number stands for a column as long as the group's first."""
-    filled = [
-        [np.full(len(group[0]), part) if np.ndim(part) == 0 else part for part in group] for group in groups
-    ]
-    return [np.concatenate(column) for column in zip(*filled, strict=True)]
-
-
-def _rows(kind: str, *columns: object) -> LimitRows:
-    return LimitRows(kind, *_joined(columns))
-
-
-class _Tiles:
-    """Numbers the pairs of sites in some lists: the diagonal first, then each pair and its mirror image."""
-
-    def __init__(self, sites: int, *lists: tuple[Ints, Ints]) -> None:
-        self._lists = lists
-        i, j = (np.concatenate(ends) for ends in zip(*lists, strict=True))
-        apart = i != j
-        keys, pair = np.unique((np.minimum(i, j) * sites + np.maximum(i, j))[apart], return_inverse=True)
-        ends = np.column_stack(np.divmod(keys, sites))
-        self.row = np.concatenate([np.arange(sites), ends.ravel()])
-        self.column = np.concatenate([np.arange(sites), ends[:, ::-1].ravel()])
-        forward, backward = i.copy(), i.copy()
-        forward[apart], backward[apart] = sites + 2 * pair + (i > j)[apart], sites + 2 * pair + (i < j)[apart]
-        cuts = np.cumsum([len(ends[0]) for ends in lists])[:-1]
-        self._corners = np.split(np.column_stack([i, forward, backward, j]), cuts)
-
-    def corners(self, which: int) -> Ints:
-        """[pair, (ii, ij, ji, jj)] for one of the lists."""
-        return self._corners[which]

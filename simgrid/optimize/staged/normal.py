@@ -134,14 +134,21 @@ def _find_envelope(variables: Variables, couplings: Couplings, place: Ints, firs
 def factor(variables: Variables, couplings: Couplings, theta: Floats, normal: Normal) -> None:
     """Form A·Θ·Aᵀ and factor it."""
     _add_columns(variables, couplings, theta, normal)
-    place, (_, origin, values, _), ports, weighted = normal.place, normal.skyline, normal.ports, normal.weighted
+    place, (_, origin, values, _), ports, weighted = (
+        normal.place,
+        normal.skyline,
+        normal.ports,
+        normal.weighted,
+    )
     gradient, balances = couplings.gradient, len(place) - len(couplings.gradient)
     for t in range(len(ports)):
         for r in range(couplings.start[t], couplings.start[t + 1]):
             for k in range(len(weighted)):
                 weighted[k] = ports[t, k] * gradient[r, k]
             for other in range(couplings.start[t], r + 1):
-                values[origin[place[balances + r]] + place[balances + other]] += dot(weighted, gradient[other])
+                values[origin[place[balances + r]] + place[balances + other]] += dot(
+                    weighted, gradient[other]
+                )
     if len(normal.chains.chain):
         _eliminate_chains(couplings, normal.chains, normal.skyline)
     _cholesky(normal.skyline)
