@@ -34,7 +34,7 @@ def test_what_was_metered_is_delivered(study, tmp_path):
     (tmp_path / "acn.json").write_text(json.dumps({"_meta": {}, "_items": [FAST, SLOW]}))
     scenario = study(ACN, {"time.step": "1h"})
     np.testing.assert_allclose(sessions_of(scenario).max_charge_mw, [0.04, 0.006656])
-    assert simulate(scenario).summary.loc["none", "ev_mwh"] == pytest.approx(0.038)
+    assert simulate(scenario).summary.loc["none", "ev_delivered_kwh"] == pytest.approx(38)
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,7 @@ def test_a_duration_in_place_of_the_departure(study, key, cell):
     scenario = study(
         ANYWHERE, {f"ev.columns.{key}": "Stay"}, log=f"Start Time,Stay,kWh\n2026-01-14 13:00,{cell},3"
     )
-    np.testing.assert_allclose(sessions_of(scenario)[["departure_s", "max_charge_mw"]], [[9000, 0.002]])
+    np.testing.assert_allclose(sessions_of(scenario)[["departure_s", "max_charge_mw"]], [[9000, 0.00368]])
     assert "ev.max_charge_kw sets it" in scenario.warnings[0]
 
 

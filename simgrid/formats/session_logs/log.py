@@ -22,6 +22,7 @@ Value = TypeVar("Value")
 
 _KWH = {"kwh": 1e-3, "mwh": 1.0, "wh": 1e-6}
 _KW = {"kw": 1e-3, "mw": 1.0, "w": 1e-6}
+_SLOWEST_STATION_KW = 3.68  # 16 A at 230 V
 _FASTEST_CAR_KW = 400.0  # about the most that chargers for cars give
 _LONGEST_USUAL_STAY_DAYS = 14
 _STATION_QUANTILE = 0.95  # of its sessions' mean powers; the very highest are often faults of the clock
@@ -194,14 +195,14 @@ def _with_metered_power(
     power_mw, name = sessions.max_charge_mw.copy(), table.path.name
     if (unrated := np.isnan(power_mw)).any():
         is_acn = layout.kind == "ACN-Data"
+        least_kw = acn.CHARGER_KW if is_acn else _SLOWEST_STATION_KW
         for one in np.unique(station[unrated]):
             shown_mw = np.quantile(mean_mw[station == one], _STATION_QUANTILE, method="higher")
-            power_mw[unrated & (station == one)] = max(shown_mw, acn.CHARGER_KW * 1e-3 * is_acn)
-        low_kw, high_kw = power_mw[unrated].min() * 1e3, power_mw[unrated].max() * 1e3
+            power_mw[unrated & (station == one)] = max(shown_mw, least_kw * 1e-3)
         (table.notes if is_acn else table.warnings).append(
-            f"{name}: chargers are taken to give {f'{acn.CHARGER_KW} kW, or ' * is_acn}the mean power that "
-            f"the fastest {1 - _STATION_QUANTILE:.0%} of their sessions reach, which makes {low_kw:.4g} to "
-            f"{high_kw:.4g} kW. The key ev.max_charge_kw sets it, for all or by station."
+            f"{name}: chargers are taken to give {least_kw} kW, or the mean power that the fastest "
+            f"{1 - _STATION_QUANTILE:.0%} of their sessions reach, which is up to "
+            f"{power_mw[unrated].max() * 1e3:.4g} kW. The key ev.max_charge_kw sets it, for all or by station."
         )
     if (faster := mean_mw > power_mw * (1 + 1e-9)).any():
         table.notes.append(
