@@ -33,12 +33,7 @@ class LoggedFleet:
     discharge_efficiency: float
     sessions: Sessions  # by arrival
     step_s: int
-
-    @property
-    def departure_spread_s(self) -> float:
-        """The root mean square of the true less the declared departure."""
-        error_s = self.sessions.departure_s - self.sessions.declared_departure_s
-        return float(np.sqrt(np.mean(error_s**2))) if len(error_s) else 0.0
+    departure_spread_s: float = 0.0
 
     def arriving(self, first: int, last: int) -> Sessions:
         """Sessions that begin in the intervals first ≤ t < last, by arrival."""
@@ -91,7 +86,9 @@ def logged_fleet(section: EvSection, select: Selector, time: Timeline, reading: 
     stay_h = (sessions.departure_s - sessions.arrival_s) / 3600
     if (short := asked_mwh > sessions.max_charge_mw * section.charge_efficiency * stay_h + 1e-12).any():
         reading.notes.append(f"Too short a stay for the request: {listing(names[sessions.ev[short]])}.")
-    return LoggedFleet(names, section.charge_efficiency, section.discharge_efficiency, sessions, time.step_s)
+    efficiencies = section.charge_efficiency, section.discharge_efficiency
+    # The spread is stated, since one worked out from the log would tell controllers of true departures.
+    return LoggedFleet(names, *efficiencies, sessions, time.step_s, 60 * section.departure_error_min)
 
 
 def _stations(section: EvSection, reading: Reading) -> tuple[dict[str, str], dict[str, float]]:

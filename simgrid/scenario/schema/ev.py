@@ -184,6 +184,8 @@ class EvSection(TableKeys):
     By default this holds for every layout but simgrid's own."""
     skip_bad_rows: bool = False
     """Leave out faulty rows, and count them by cause in a warning. Otherwise they are errors."""
+    departure_error_min: Amount = 0.0
+    """What controllers are told of the spread of a log's true departures about the declared ones."""
     request: Literal["delivered", "requested"] = "delivered"
     """ACN-Data: ask for the energy that was delivered, or for the driver's request where there is one."""
     charge_efficiency: Efficiency = 1.0
