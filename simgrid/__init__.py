@@ -8,9 +8,15 @@ __version__ = "0.1.0"
 __all__ = [
     "Controller",
     "ControllerError",
+    "Forecast",
+    "GridState",
     "InputError",
     "Observation",
     "Setpoints",
+    "Setup",
+    "Step",
+    "Stepper",
+    "World",
     "load_grid",
     "load_scenario",
     "open_results",
@@ -22,7 +28,8 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from simgrid.engine import Controller, Observation, Setpoints
+    from simgrid.engine import Controller, Forecast, GridState, Observation, Setpoints, Setup, World
+    from simgrid.engine.stepping import Step
     from simgrid.errors import ControllerError, InputError
     from simgrid.formats import load_grid
     from simgrid.opf.single.solve import solve_opf
@@ -31,6 +38,7 @@ if TYPE_CHECKING:
     from simgrid.scenario import load_scenario
     from simgrid.study.plan import plan
     from simgrid.study.simulate import simulate
+    from simgrid.study.stepper import Stepper
     from simgrid.study.sweep import sweep
 
 # Names load on first use, so that `simgrid --help` doesn't wait for numba and pandas.
@@ -40,6 +48,12 @@ _HOMES = {
     "InputError": "errors",
     "Observation": "engine",
     "Setpoints": "engine",
+    "Forecast": "engine",
+    "GridState": "engine",
+    "Setup": "engine",
+    "World": "engine",
+    "Step": "engine.stepping",
+    "Stepper": "study.stepper",
     "load_grid": "formats",
     "load_scenario": "scenario",
     "open_results": "results.store.runs",

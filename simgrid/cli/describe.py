@@ -9,8 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from simgrid.controllers import registry
-from simgrid.engine.injections import Forecast, Injections
-from simgrid.engine.plant import SPAN_INTERVALS
+from simgrid.engine import SPAN_INTERVALS, Forecast, Injections
 from simgrid.errors import InputError
 from simgrid.results.report.wording import number
 from simgrid.scenario import shipped_scenarios

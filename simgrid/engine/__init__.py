@@ -1,7 +1,27 @@
-"""The simulation: processes, the plant, the controller protocol and the recorder."""
+"""The simulation: processes, devices, the controller protocol, the main loop and the recorder."""
 
-from simgrid.engine.injections import Forecast
-from simgrid.engine.observation import GridState, Observation
-from simgrid.engine.protocol import Controller, Setpoints, Setup
+from simgrid.engine.chain import setup_of
+from simgrid.engine.devices.batteries import BatteryState
+from simgrid.engine.devices.ev_physics import EvState
+from simgrid.engine.grid_state import GridState
+from simgrid.engine.injections import Forecast, Injections
+from simgrid.engine.observation import Observation
+from simgrid.engine.protocol import Controller, Setup
+from simgrid.engine.setpoints import Setpoints
+from simgrid.engine.span import SPAN_INTERVALS
+from simgrid.engine.world import World
 
-__all__ = ["Controller", "Forecast", "GridState", "Observation", "Setpoints", "Setup"]
+__all__ = [
+    "SPAN_INTERVALS",
+    "BatteryState",
+    "Controller",
+    "EvState",
+    "Forecast",
+    "GridState",
+    "Injections",
+    "Observation",
+    "Setpoints",
+    "Setup",
+    "World",
+    "setup_of",
+]

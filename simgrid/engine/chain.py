@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from simgrid.engine.clipping import Nonsense
+from simgrid.engine.devices.clipping import Nonsense
 from simgrid.engine.observation import Observation
-from simgrid.engine.plant import SPAN_INTERVALS, UNTOUCHED, Applied, Plant
-from simgrid.engine.protocol import Controller, Setpoints, Setup
+from simgrid.engine.protocol import Controller, Setup
+from simgrid.engine.recording.control_log import ControlLog
+from simgrid.engine.setpoints import Applied, Setpoints
+from simgrid.engine.system import System
 from simgrid.errors import ControllerError, InputError
 from simgrid.kernels.compiling import work_clock
 from simgrid.scenario.model import Scenario
-
-STATISTICS = ("controller_seconds", "solves", "iterations", "fallback", "infeasible")
 
 
 class Chain:
@@ -25,47 +25,48 @@ class Chain:
 
     def __init__(self, links: Sequence[tuple[str, Controller]]) -> None:
         self.links = links
-        self.statistics = np.zeros((SPAN_INTERVALS, len(STATISTICS)))
 
     def start(self, setup: Setup) -> None:
+        """Prepare each controller for a run."""
         for name, controller in self.links:
             try:
                 controller.start(setup)
             except InputError as error:
                 raise InputError(*(f"controller '{name}': {problem}" for problem in error.problems)) from None
             except Exception as error:
-                raise ControllerError(f"controller '{name}' failed to start: {_describe(error)}") from error
+                raise ControllerError(f"controller '{name}' failed to start: {cause_of(error)}") from error
 
-    def decide(self, plant: Plant, observation: Observation) -> Applied:
-        """The setpoints of one interval."""
-        applied = UNTOUCHED
-        observation._show(applied)
-        seconds, solves, iterations, fallback, infeasible = 0.0, 0, 0, False, False
+    @property
+    def only_on_violation(self) -> bool:
+        """Whether no controller has anything to do in an interval that violates nothing."""
+        return all(controller.only_on_violation for _, controller in self.links)
+
+    def decide(self, system: System, applied: Applied, log: ControlLog) -> Applied:
+        """The setpoints of the present interval, once each controller has had its say after `applied`."""
+        observation = None
         for name, controller in self.links:
+            observation = observation or Observation(system, applied)
             if controller.only_on_violation and observation.state.within_limits:
                 continue
             try:
                 started = work_clock()
                 asked = controller.control(observation)
-                seconds += work_clock() - started
-                if asked is None:
-                    continue
-                if not isinstance(asked, Setpoints):
-                    raise Nonsense(f"control() must return Setpoints or None, not {type(asked).__name__}")
-                applied = plant.apply(applied, asked)
-                solves, iterations = solves + int(asked.solves), iterations + int(asked.iterations)
-                fallback, infeasible = fallback or bool(asked.fallback), infeasible or bool(asked.infeasible)
+                log.seconds[system.row] += work_clock() - started
+                if asked is not None:
+                    applied, observation = carry_out(asked, system, applied, log), None
             except (Exception, SystemExit) as error:
-                place = f"{observation.time:%Y-%m-%d %H:%M} UTC (interval {observation.interval})"
-                raise ControllerError(f"controller '{name}' failed at {place}: {_describe(error)}") from error
-            observation._show(applied)
-        self.statistics[plant.row] = seconds, solves, iterations, fallback, infeasible
+                place = f"{system.scenario.time.at(system.interval):%Y-%m-%d %H:%M} UTC"
+                raise ControllerError(
+                    f"controller '{name}' failed at {place} (interval {system.interval}): {cause_of(error)}"
+                ) from error
         return applied
 
     def can_resume(self) -> bool:
+        """Whether every controller has said what it remembers."""
         return all(controller.remembers is not None for _, controller in self.links)
 
     def save(self) -> dict[str, np.ndarray]:
+        """Copies of all that the controllers remember, for a checkpoint."""
         saved = {}
         for key, owner, attribute in self._remembered():
             saved[key] = np.array(getattr(owner, attribute, None))
@@ -75,6 +76,7 @@ class Chain:
         return saved
 
     def restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        """Put back what `save` returned."""
         for key, owner, attribute in self._remembered():
             value, present = saved[key], getattr(owner, attribute, None)
             if isinstance(present, np.ndarray) and (present.shape, present.dtype) == (
@@ -93,7 +95,17 @@ class Chain:
                 yield f"controller.{place}.{path}", reduce(getattr, parts, controller), attribute
 
 
+def carry_out(asked: Setpoints, system: System, applied: Applied, log: ControlLog) -> Applied:
+    """Lay one controller's setpoints over those before it, and log its report. `Nonsense` changes nothing."""
+    if not isinstance(asked, Setpoints):
+        raise Nonsense(f"control() must return Setpoints or None, not {type(asked).__name__}")
+    applied = system.apply(applied, asked)
+    log.note(system.row, asked)
+    return applied
+
+
 def setup_of(scenario: Scenario) -> Setup:
+    """What controllers may know of a scenario before its run."""
     fleet = scenario.fleet
     return Setup(
         grid=replace(scenario.grid, profiles=None),  # they hold the true future
@@ -111,7 +123,7 @@ def setup_of(scenario: Scenario) -> Setup:
     )
 
 
-def _describe(error: BaseException) -> str:
+def cause_of(error: BaseException) -> str:
     """The cause, with the line of the controller's own file that it came from."""
     if isinstance(error, Nonsense):
         return str(error)

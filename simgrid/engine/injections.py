@@ -1,4 +1,4 @@
-"""From shapes to the power at each node, for the plant and for forecasts alike."""
+"""From shapes to the power at each node, for the run and for forecasts alike."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from simgrid.kernels.compiling import kernel
 from simgrid.scenario.model import Scaled, Scenario
 
 
-class Terms(NamedTuple):
+class InjectionMap(NamedTuple):
     """injection[node] = Σ factor · shapes[shape], per unit; P of a node is at place 2·node, Q after it."""
 
     shape: Indices
@@ -29,6 +29,7 @@ class Injections:
 
     def __init__(self, scenario: Scenario) -> None:
         grid = scenario.grid
+        self.storage_p_mw = scenario.storage_p_mw
         self.node_count, self.base_mva = len(grid.nodes), grid.base_mva
         self.load_p_mw, self.load_q_mvar = scenario.load_p_mw, scenario.load_q_mvar
         self.renewable_p_mw, self.renewable_q_mvar = scenario.renewable_p_mw, scenario.renewable_q_mvar
@@ -56,11 +57,11 @@ class Injections:
             self._grouped[key] = (*terms, int(groups.max()) + 1)
         return self._grouped[key]
 
-    def _terms(self, *parts: tuple[Loads | Renewables | Storage, Scaled, complex]) -> Terms:
+    def _terms(self, *parts: tuple[Loads | Renewables | Storage, Scaled, complex]) -> InjectionMap:
         shape = np.concatenate([series.shape for _, series, _ in parts])
         place = np.concatenate([2 * table.node + bool(sign.imag) for table, _, sign in parts])
         factor = np.concatenate([series.factor * (sign.real + sign.imag) for _, series, sign in parts])
-        return Terms(*_merged(shape, place, factor / self.base_mva))
+        return InjectionMap(*_merged(shape, place, factor / self.base_mva))
 
 
 def _merged(shape: Ints, place: Ints, factor: Floats) -> tuple[Indices, Indices, Floats]:
@@ -124,10 +125,12 @@ class Forecast:
 
     @property
     def export_price_per_mwh(self) -> Floats | None:
+        """[interval]: what export earns; None where the scenario has no import price."""
         return self._price(self._injections.prices.export_per_mwh)
 
     @property
     def curtailment_price_per_mwh(self) -> Floats | None:
+        """[interval]: the compensation for curtailed energy, or None."""
         return self._price(self._injections.prices.curtailment_per_mwh)
 
     def _price(self, price: Scaled | None) -> Floats | None:
@@ -145,19 +148,3 @@ def _add_terms(shape: Indices, place: Indices, factor: Floats, shapes: Floats, t
     for t in range(len(shapes)):
         for k in range(len(shape)):
             total[t, place[k]] += factor[k] * shapes[t, shape[k]]
-
-
-@kernel
-def fill_available(shape: Ints, factor_mw: Floats, shapes: Floats, available_mw: Floats) -> None:
-    """available[t, plant] = max(0, factor · shape): a plant's own consumption doesn't count."""
-    for t in range(len(shapes)):
-        for plant in range(len(shape)):
-            p_mw = factor_mw[plant] * shapes[t, np.uint64(shape[plant])]
-            available_mw[t, plant] = p_mw if p_mw > 0 else 0.0
-
-
-@kernel
-def add_change(injection_pu: Complexes, node: Ints, new: Floats, old: Floats, to_pu: complex) -> None:
-    """injection[node] += to_pu · (new − old)."""
-    for k in range(len(node)):
-        injection_pu[np.uint64(node[k])] += to_pu * (new[k] - old[k])

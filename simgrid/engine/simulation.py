@@ -1,108 +1,123 @@
-"""One run: a scenario under one chain of controllers, from its start or from a checkpoint."""
+"""The main loop. `simulate` and `Stepper` both run it."""
 
-from collections.abc import Callable, Mapping
-from itertools import pairwise
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
-import simpy
 
 from simgrid._garbage import collected_rarely
-from simgrid.engine import processes
 from simgrid.engine.chain import Chain, setup_of
-from simgrid.engine.observation import Observation
-from simgrid.engine.plant import SPAN_INTERVALS, Plant
-from simgrid.engine.processes import IntervalEnd, Process
-from simgrid.engine.recorder import Recorder
-from simgrid.engine.tabulate import Tabulator
+from simgrid.engine.grid_state import GridState
+from simgrid.engine.processes import Clock, UserProcess
+from simgrid.engine.recording.control_log import ControlLog
+from simgrid.engine.recording.recorder import Recorder
+from simgrid.engine.recording.tabulate import SpanTables, Tabulator
+from simgrid.engine.setpoints import Applied
+from simgrid.engine.span import Columns
+from simgrid.engine.switching import Switching
+from simgrid.engine.system import System
 from simgrid.errors import ControllerError
-from simgrid.scenario.model import Scenario, Sessions
+from simgrid.scenario.model import Scenario
 
-Checkpoint = Mapping[str, np.ndarray]
+OnSpan = Callable[[int, dict[str, Columns]], None]  # the span's length, and the devices' own tables
+OnInterval = Callable[[Applied, GridState], None]
 
 
 class Simulation:
-    """Steps the plant through time and hands each finished span to a recorder."""
+    """One run of a scenario under a chain of controllers."""
 
-    def __init__(self, scenario: Scenario, chain: Chain) -> None:
-        self._scenario, self._chain = scenario, chain
-        self._plant = Plant(scenario)
-        self._observation = Observation(self._plant)
-        self._tabulator = Tabulator(self._plant)
-        chain.start(setup_of(scenario))
+    def __init__(self, scenario: Scenario, chain: Chain, processes: Sequence[UserProcess] = ()) -> None:
+        self.scenario, self.chain, self._processes = scenario, chain, processes
+        self._switching = Switching(replace(scenario.grid, profiles=None), scenario.enforce_q_limits)
+        self.start_again()
+
+    def start_again(self) -> None:
+        """Put the devices and the controllers into their initial state. Only the solvers are kept."""
+        self.system = System(self.scenario, self._switching)
+        self.tabulator = Tabulator(self.system)
+        self._restored = False
+        self.chain.start(setup_of(self.scenario))
+
+    def loop(
+        self, first: int, last: int, seed: int, on_span: OnSpan | None, on_interval: OnInterval | None
+    ) -> Generator[None, Applied, None]:
+        """Run the intervals first ≤ t < last.
+
+        With `on_interval` the run is stepped: it pauses in each interval for the caller's setpoints, and
+        solves it at once. Without, it never pauses, and intervals are solved in blocks when a span closes.
+        """
+        system, chain = self.system, self.chain
+        self.clock = clock = Clock(self.scenario, first, last, self._processes, seed)
+        may_skip = on_interval is None and not system.with_memory and chain.only_on_violation
+        late_start = first > 0 and not self._restored
+        while first < last:
+            clock.run_to(first)  # profiles are handed over, outages begin and end
+            span = system.open(clock.world.conditions(first), late_start)
+            self.log = log = ControlLog(system)
+            for device in system.devices.values():
+                if process := device.process(clock.env):
+                    clock.env.process(process)
+
+            row = self._next_row(0, may_skip)
+            while clock.run_through(first + row):  # EVs come and go; a user's process can end the span
+                system.begin(row)
+                applied = (yield) if on_interval else {}
+                applied = chain.decide(system, applied, log)
+                log.judge(applied)
+                solver = system.finish(applied)
+                log.done = row + 1
+                if on_interval:
+                    on_interval(applied, system.power_flows.settle_now(row, solver))
+                row = self._next_row(row + 1, may_skip)
+
+            count = min(clock.world.steady_until - first, span.count)
+            own_tables = system.close(count)
+            if on_span:
+                on_span(count, own_tables)
+            first, late_start = first + count, False
+
+    def _next_row(self, row: int, may_skip: bool) -> int:
+        """The next row of the span in which there is anything to decide."""
+        system = self.system
+        if not may_skip:
+            return row
+        return (
+            system.power_flows.next_violation(row, system.solver) if self.chain.links else system.span.count
+        )
 
     @collected_rarely()
-    def run(self, recorder: Recorder, progress: Callable[[int], None]) -> None:
+    def record(self, recorder: Recorder, progress: Callable[[int], None]) -> None:
         """Run what the recorder doesn't have yet. `progress` is told how many intervals are done."""
+        system = self.system
+
+        def on_span(count: int, own_tables: dict[str, Columns]) -> None:
+            recorder.add(
+                self.tabulator.tables(count, self.log, own_tables), system.save() | self.chain.save()
+            )
+            progress(recorder.intervals)
+
         if recorder.intervals:
             self._restore(recorder.checkpoint)
-        env = simpy.Environment(recorder.intervals * self._scenario.time.step_s)
-        for number in range(len(self._scenario.outages)):
-            env.process(processes.outage_process(env, self._plant, number))
-        self._failure: ControllerError | None = None
-        env.run(env.process(self._clock(env, recorder, progress)))
-        if self._failure:
-            raise self._failure
+        try:
+            next(
+                self.loop(
+                    recorder.intervals, self.scenario.time.intervals, self.scenario.seed, on_span, None
+                ),
+                None,
+            )
+        except ControllerError as failure:
+            recorder.stop(self._unfinished(recorder.intervals), str(failure))
+            raise
 
-    def _spans(self, first: int) -> list[tuple[int, int]]:
-        """The same cuts wherever a run resumes, so that it does the same arithmetic."""
-        end = self._scenario.time.intervals
-        cuts = {*range(0, end, SPAN_INTERVALS), end}
-        cuts.update(cut for outage in self._scenario.outages for cut in (outage.first, outage.last))
-        return list(pairwise(sorted(cut for cut in cuts if first <= cut <= end)))
+    def _unfinished(self, recorded: int) -> SpanTables | None:
+        """The tables of the span in which a controller or a process failed, up to that interval."""
+        system = self.system
+        if not hasattr(system, "span") or system.span.first < recorded:
+            return None
+        count = max(system.row, self.log.done)
+        return self.tabulator.tables(count, self.log, system.close(count))
 
-    def _clock(self, env: simpy.Environment, recorder: Recorder, progress: Callable[[int], None]) -> Process:
-        plant, chain, step_s = self._plant, self._chain, self._scenario.time.step_s
-        for first, last in self._spans(recorder.intervals):
-            yield env.timeout(0)  # outages that begin or end now go first
-            plant.open(first, last)
-            chain.statistics[:] = 0
-            yield env.process(processes.load_process(env, plant))
-            yield env.process(processes.generation_process(env, plant))
-            if plant.vehicles:
-                processes.start_ev_processes(env, plant.vehicles, last * step_s)
-            try:
-                yield from self._control(env)
-            except ControllerError as failure:
-                self._failure = failure
-                plant.settle(plant.row)
-                recorder.stop(self._tabulator.tables(plant.row, chain.statistics), str(failure))
-                return
-            yield IntervalEnd(env, last * step_s)
-            plant.settle(plant.count)
-            recorder.add(self._tabulator.tables(plant.count, chain.statistics), self._save())
-            progress(last)
-
-    def _control(self, env: simpy.Environment) -> Process:
-        """Call the chain as each interval ends, when it is known which EVs came during it."""
-        plant, chain, step_s = self._plant, self._chain, self._scenario.time.step_s
-        if not chain.links and not plant.has_devices:
-            return
-        skips = not plant.has_devices and all(controller.only_on_violation for _, controller in chain.links)
-        row = 0
-        while (row := plant.next_violation(row) if skips else row) < plant.count:
-            yield IntervalEnd(env, (plant.first + row + 1) * step_s)
-            plant.begin(row)
-            plant.finish(chain.decide(plant, self._observation))
-            row += 1
-
-    def _save(self) -> Checkpoint:
-        """All that carries over between spans. Random streams depend on time alone."""
-        plant = self._plant
-        saved = {"taps": plant.tap_position, "battery_mwh": plant.batteries.state.energy_mwh}
-        if plant.vehicles:
-            saved |= {f"ev.{key}": values for key, values in plant.vehicles.state._asdict().items()}
-            saved |= {
-                f"session.{key}": values for key, values in plant.vehicles.open_sessions.columns().items()
-            }
-        return {key: values.copy() for key, values in saved.items()} | self._chain.save()
-
-    def _restore(self, saved: Checkpoint) -> None:
-        plant = self._plant
-        plant.tap_position = saved["taps"]
-        plant.batteries.state.energy_mwh[:] = saved["battery_mwh"]
-        if plant.vehicles:
-            for key, values in plant.vehicles.state._asdict().items():
-                values[:] = saved[f"ev.{key}"]
-            columns = {key: saved[f"session.{key}"] for key in Sessions.of().columns()}
-            plant.vehicles.open_sessions = Sessions.of(len(columns["ev"]), **columns)
-        self._chain.restore(saved)
+    def _restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        self.system.restore(saved)
+        self.chain.restore(saved)
+        self._restored = True

@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from simgrid import __version__
-from simgrid.engine.tabulate import column_names
+from simgrid.engine.span import column_names
 from simgrid.results.store.files import FORMAT
 from simgrid.scenario.model import Scenario
 
 _PACKAGES = ("numpy", "scipy", "numba", "pandas", "pyarrow", "simpy", "qdldl", "pvlib", "demandlib")
+_CHECKPOINT_LAYOUT = 2  # raised when what a checkpoint holds changes; the first had no number
 
 
 @cache
 def versions() -> dict[str, str]:
+    """Of simgrid, Python and the packages that a result depends on."""
     return {"simgrid": __version__, "python": platform.python_version()} | {
         name: metadata.version(name) for name in _PACKAGES
     }
@@ -42,6 +44,7 @@ def _time(scenario: Scenario) -> dict[str, Any]:
 
 
 def run_manifest(scenario: Scenario, name: str, chain: list[dict[str, Any]]) -> dict[str, Any]:
+    """A run's manifest.json, before the recorder adds its status and totals."""
     return {
         "format": FORMAT,
         "controller": name,
@@ -51,10 +54,12 @@ def run_manifest(scenario: Scenario, name: str, chain: list[dict[str, Any]]) -> 
         "scenario": dict(scenario.settings),
         "input_hashes": dict(scenario.input_hashes),
         "versions": versions(),
+        "checkpoint_layout": _CHECKPOINT_LAYOUT,
     }
 
 
 def study_manifest(scenario: Scenario, runs: dict[str, str]) -> dict[str, Any]:
+    """The content of study.json. `runs` gives each run's folder by its name."""
     return {
         "format": FORMAT,
         "name": scenario.name,
@@ -69,10 +74,12 @@ def study_manifest(scenario: Scenario, runs: dict[str, str]) -> dict[str, Any]:
 
 
 def notes_of(scenario: Scenario) -> list[str]:
+    """What was read and assumed, for the scenario and its grid."""
     return list(dict.fromkeys([*scenario.notes, *scenario.grid.notes]))
 
 
 def warnings_of(scenario: Scenario) -> list[str]:
+    """What was left out or found doubtful, for the scenario and its grid."""
     return list(dict.fromkeys([*scenario.warnings, *scenario.grid.warnings]))
 
 
@@ -98,6 +105,11 @@ def _elements(scenario: Scenario) -> dict[str, dict[str, list[Any]]]:
             "name": batteries.name,
             "bus": bus_of_node[batteries.node],
             "capacity_mwh": batteries.capacity_mwh,
+        },
+        "generators": {
+            "name": grid.generators.name,
+            "bus": bus_of_node[grid.generators.node],
+            "is_slack": grid.generators.is_slack,
         },
     }
     return {

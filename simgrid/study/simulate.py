@@ -1,8 +1,9 @@
 """Running one scenario under several controllers."""
 
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, is_dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,8 @@ from typing import Any
 from simgrid.controllers.registry import Link, check_controllers, resolve
 from simgrid.engine import Controller
 from simgrid.engine.chain import Chain, setup_of
-from simgrid.engine.recorder import Recorder
+from simgrid.engine.processes import UserProcess, checked_processes, process_name
+from simgrid.engine.recording.recorder import Recorder
 from simgrid.engine.simulation import Simulation
 from simgrid.errors import ControllerError, InputError, SimgridError
 from simgrid.kernels.compiling import work_clock
@@ -20,7 +22,7 @@ from simgrid.results.store.spreadsheet import write_csv
 from simgrid.scenario import load_scenario
 from simgrid.scenario.model import Scenario
 from simgrid.study import folder as folders
-from simgrid.study import manifest
+from simgrid.study import identity, manifest
 from simgrid.study.workers import in_processes
 
 Choice = str | Controller
@@ -35,8 +37,11 @@ class Job:
     scenario: Scenario
     name: str
     links: Sequence[Link | Controller]
+    described: list[dict[str, Any]]  # the links as they were before any run
+    processes: tuple[UserProcess, ...] = ()
 
     def chain(self) -> Chain:
+        """The controllers, newly made where they were given by name."""
         return Chain(
             [
                 (link.name, link.build()) if isinstance(link, Link) else (type(link).__name__, link)
@@ -45,12 +50,8 @@ class Job:
         )
 
     def describe(self) -> list[dict[str, Any]]:
-        return [
-            link.describe()
-            if isinstance(link, Link)
-            else {"type": repr(link) if is_dataclass(link) else type(link).__qualname__}
-            for link in self.links
-        ]
+        """All that decides what this run does beyond the scenario, for the manifest."""
+        return self.described
 
     def run(self, folder: Path, progress: Progress | None = None) -> str | None:
         """Do what the folder doesn't hold yet. Returns the message if a controller failed."""
@@ -59,18 +60,34 @@ class Job:
         if stored.get("status") == "complete":
             return None
         started = work_clock()
-        simulation = Simulation(self.scenario, chain)
-        if chain.can_resume() and stored.get("versions", {}).get("simgrid") == record["versions"]["simgrid"]:
+        simulation = Simulation(self.scenario, chain, self.processes)
+        # A process that is under way can't be stored, and a checkpoint is only for the version that wrote it.
+        if (
+            chain.can_resume()
+            and not self.processes
+            and stored.get("versions", {}).get("simgrid") == record["versions"]["simgrid"]
+            and stored.get("checkpoint_layout") == record["checkpoint_layout"]
+        ):
             record["checkpoint"] = stored.get("checkpoint")
         recorder = Recorder(folder, record, started)
         try:
-            simulation.run(recorder, lambda done: progress(self.name, done) if progress else None)
+            simulation.record(recorder, lambda done: progress(self.name, done) if progress else None)
         except ControllerError as error:
             return str(error)
         except KeyboardInterrupt:
             recorder.flush()
             raise
         return None
+
+
+@contextmanager
+def _using(jobs: Sequence[Job]) -> Iterator[None]:
+    """What happens to the controller objects in here is their own doing, not a change of their settings."""
+    try:
+        yield
+    finally:
+        for link in (link for job in jobs for link in job.links if isinstance(link, Controller)):
+            identity.note_run(link)
 
 
 def jobs_for(scenario: Scenario, controllers: Choices) -> list[Job]:
@@ -90,25 +107,28 @@ def jobs_for(scenario: Scenario, controllers: Choices) -> list[Job]:
     if problems := check_controllers(named, *where):
         raise InputError(*problems)
 
-    jobs = []
+    jobs: list[Job] = []
     for name, chain in chains.items():
         links: list[Link | Controller] = []
         for choice in chain:
             if not isinstance(choice, str | Controller):
                 raise InputError(f"{choice!r} is neither a controller's name nor an instance of Controller")
             links += resolve(choice, *where) if isinstance(choice, str) else [choice]
-        jobs.append(Job(scenario, name, links))
-        try:
-            jobs[-1].chain().start(setup_of(scenario))
-        except InputError as error:
-            problems += error.problems
+        described = [link.describe() if isinstance(link, Link) else identity.describe(link) for link in links]
+        jobs.append(Job(scenario, name, links, described))
+    with _using(jobs):
+        for job in jobs:
+            try:
+                job.chain().start(setup_of(scenario))
+            except InputError as error:
+                problems += error.problems
     if problems or not jobs:
         raise InputError(*dict.fromkeys(problems or ["name at least one controller"]))
     return jobs
 
 
 def simulate(
-    scenario: Scenario | str | Path,
+    scenario: Scenario | str | Path | Mapping[str, Any],
     controllers: Choices = None,
     *,
     out: str | Path | None = None,
@@ -116,12 +136,16 @@ def simulate(
     overwrite: bool = False,
     jobs: int = 1,
     progress: Progress | None = None,
+    processes: Sequence[UserProcess] = (),
 ) -> Results:
     """Run a scenario under each controller, and return the stored results.
 
     `controllers` are names as on the command line or `Controller` objects; a mapping gives runs their
     names, and a list as its value is a chain. The default is the scenario's own list. Without `out`
     the results go to a temporary folder that lasts as long as they are in use.
+
+    `processes` are simpy processes of your own, such as random outages: generator functions that take
+    `(env, world)`. Each run starts them anew, with the same random numbers.
 
     A controller that fails stops only its own run. `ControllerError` is raised once the others are
     done; its `results` hold all that was recorded.
@@ -130,10 +154,15 @@ def simulate(
         raise InputError("--resume and --overwrite contradict each other; give one of them")
     if not isinstance(scenario, Scenario):
         scenario = load_scenario(scenario, check_controllers=check_controllers)
-    todo = jobs_for(scenario, controllers)
+    processes = checked_processes(processes)
+    extras = [{"process": process_name(process), "sha256": identity.digest(process)} for process in processes]
+    todo = [
+        replace(job, described=job.described + extras, processes=processes)
+        for job in jobs_for(scenario, controllers)
+    ]
     temporary = tempfile.TemporaryDirectory(prefix="simgrid-") if out is None else None
     folder = Path(temporary.name if temporary else str(out))
-    with folders.locked(folder):
+    with folders.locked(folder), _using(todo):
         places = folders.prepare(
             folder, scenario, {job.name: job.describe() for job in todo}, resume, overwrite
         )

@@ -33,13 +33,14 @@ from simgrid.study.simulate import Job, jobs_for
 class _Case:
     """One combination of values and a seed."""
 
-    source: str | Path
+    source: Any = field(compare=False)
     settings: Mapping[str, Any] = field(compare=False)
     seed: int | None
     controllers: tuple[str, ...] | None
     identity: UUID = field(default_factory=uuid4)  # lets a worker know the case that it has just read
 
     def jobs(self) -> dict[str, Job]:
+        """Load the case, and return its runs by name."""
         scenario = load_scenario(
             self.source,
             seed=self.seed,
@@ -53,7 +54,7 @@ _jobs_of = lru_cache(1)(_Case.jobs)
 
 
 def sweep(
-    scenario: str | Path,
+    scenario: str | Path | Mapping[str, Any],
     vary: Mapping[str, Sequence[Any]],
     controllers: Sequence[str] | None = None,
     *,
@@ -95,7 +96,7 @@ def sweep(
 
 
 def _plan(
-    source: str | Path,
+    source: str | Path | Mapping[str, Any],
     vary: Mapping[str, Sequence[Any]],
     controllers: tuple[str, ...] | None,
     seeds: int,

@@ -13,7 +13,7 @@ import pytest
 import simgrid
 from simgrid import Controller, InputError, Setpoints, open_results, simulate
 from simgrid.controllers.registry import known_names
-from simgrid.engine import recorder
+from simgrid.engine.recording import recorder
 from simgrid.study.folder import locked
 from tests.support import BATTERIES, FLEET, assert_same_run, command, environment, feeder, run_cli, scenario
 

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from simgrid._arrays import Floats
-from simgrid.controllers.charging import device_plans as schedules
+from simgrid.controllers.charging import device_plans
 from simgrid.controllers.charging.sra import Sra
-from simgrid.engine import Observation, Setpoints, Setup
-from simgrid.engine.vehicles import EvState
+from simgrid.engine import EvState, Observation, Setpoints, Setup
 
 _BATTERY_PLANS_PER_HORIZON = 24
 
@@ -17,9 +16,10 @@ _BATTERY_PLANS_PER_HORIZON = 24
 class Cra(Sra):
     """As `sra`, but EVs with V2G may also discharge, and batteries take part."""
 
-    _plan = staticmethod(schedules.plan_both_ways)
+    _plan = staticmethod(device_plans.plan_both_ways)
 
     def start(self, setup: Setup) -> None:
+        """Lay out the EVs and then the batteries as one list of devices."""
         super().start(setup)
         self._ev_count, self._run_intervals, table = (
             len(setup.ev_names),
@@ -37,9 +37,10 @@ class Cra(Sra):
         return np.hstack([super()._efficiencies(setup), batteries])
 
     def control(self, observation: Observation) -> Setpoints | None:
+        """Plan the devices that are due, and return every device's power for this interval."""
         if not len(self._kept):
             return super().control(observation)
-        devices, now, step_s = self._devices, observation.interval, self._terms.step_s
+        devices, now, step_s = self._devices, observation.interval, self._settings.step_s
         evs, batteries = slice(self._ev_count), slice(self._ev_count, None)
         if self._ev_count:
             for ours, theirs in zip(devices, observation.evs, strict=True):

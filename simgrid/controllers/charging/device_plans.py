@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Floats, Ints
-from simgrid.engine.vehicles import EvState
+from simgrid.engine import EvState
 from simgrid.kernels.compiling import direct, inner_kernel, kernel
 from simgrid.optimize.allocation import cra, sra
 from simgrid.optimize.allocation.checked import MAX_ITERATIONS
@@ -39,7 +39,7 @@ class Schedules(NamedTuple):
 REMEMBERED = Schedules._fields[:7]
 
 
-class Terms(NamedTuple):
+class PlanSettings(NamedTuple):
     """What is the same for all plans of a run."""
 
     group_of_node: Ints
@@ -50,6 +50,7 @@ class Terms(NamedTuple):
 
 
 def new_schedules(devices: int, groups: int, horizon: int) -> Schedules:
+    """Empty schedules that reach `horizon` intervals ahead."""
     return Schedules(
         stored_mwh=np.zeros((horizon, devices)),
         planned_mw=np.zeros((groups, horizon)),
@@ -66,12 +67,13 @@ def new_schedules(devices: int, groups: int, horizon: int) -> Schedules:
 
 @inner_kernel
 def _grid_mw(stored_mwh: float, charge: float, discharge: float, step_s: float) -> float:
+    """The mean power at the grid that changes the stored energy by this much in one interval."""
     return stored_mwh * (1 / charge if stored_mwh > 0 else discharge) * (3600 / step_s)
 
 
 @direct
 @kernel
-def follow(plans: Schedules, terms: Terms, devices: EvState, now: int, p_mw: Floats) -> int:
+def follow(plans: Schedules, settings: PlanSettings, devices: EvState, now: int, p_mw: Floats) -> int:
     """Write this interval's power and return 0, or return how many devices need a plan first."""
     due, row, horizon = 0, now % len(plans.stored_mwh), len(plans.stored_mwh)
     for k in range(len(p_mw)):  # without branches, so that it vectorises; p_mw holds the flags for now
@@ -85,13 +87,15 @@ def follow(plans: Schedules, terms: Terms, devices: EvState, now: int, p_mw: Flo
         if p_mw[k]:
             if plans.group[k] >= 0 and now < plans.ends_at[k]:
                 for later in range(horizon):
-                    _set(plans, terms, k, later, 0.0)
+                    _set(plans, settings, k, later, 0.0)
             plans.group[k], plans.due[due] = -1, k
             due += devices.connected[k]
     if due == 0:
         for k in range(len(p_mw)):
             stored_mwh = plans.stored_mwh[row, k]
-            p_mw[k] = _grid_mw(stored_mwh, terms.efficiency[0, k], terms.efficiency[1, k], terms.step_s)
+            p_mw[k] = _grid_mw(
+                stored_mwh, settings.efficiency[0, k], settings.efficiency[1, k], settings.step_s
+            )
             plans.expected_mwh[k] += stored_mwh
         plans.stored_mwh[row] = 0.0
         plans.planned_mw[:, row] = 0.0
@@ -99,31 +103,35 @@ def follow(plans: Schedules, terms: Terms, devices: EvState, now: int, p_mw: Flo
 
 
 @inner_kernel
-def _set(plans: Schedules, terms: Terms, k: int, row: int, stored_mwh: float) -> None:
+def _set(plans: Schedules, settings: PlanSettings, k: int, row: int, stored_mwh: float) -> None:
     """Change one interval of a plan, and its group's sum with it."""
-    old_mwh, charge, discharge = plans.stored_mwh[row, k], terms.efficiency[0, k], terms.efficiency[1, k]
+    old_mwh, charge, discharge = (
+        plans.stored_mwh[row, k],
+        settings.efficiency[0, k],
+        settings.efficiency[1, k],
+    )
     if stored_mwh != old_mwh:
-        change_mw = _grid_mw(stored_mwh, charge, discharge, terms.step_s)
+        change_mw = _grid_mw(stored_mwh, charge, discharge, settings.step_s)
         plans.planned_mw[plans.group[k], row] += change_mw - _grid_mw(
-            old_mwh, charge, discharge, terms.step_s
+            old_mwh, charge, discharge, settings.step_s
         )
         plans.stored_mwh[row, k] = stored_mwh
 
 
 @inner_kernel
 def _pose(
-    plans: Schedules, terms: Terms, devices: EvState, k: int, now: int, signal_mw: Floats
+    plans: Schedules, settings: PlanSettings, devices: EvState, k: int, now: int, signal_mw: Floats
 ) -> tuple[int, float]:
     """Fill the cost and the charging bounds of device k. Returns the intervals and the energy to store."""
-    step_s, horizon, start_s = terms.step_s, len(plans.stored_mwh), now * terms.step_s
+    step_s, horizon, start_s = settings.step_s, len(plans.stored_mwh), now * settings.step_s
     stay = max(devices.declared_departure_s[k] - start_s, 0.0) / step_s
     count = max(1, min(math.ceil(stay), len(signal_mw)))
-    group, stored_per_mw = terms.group_of_node[devices.node[k]], terms.efficiency[0, k] * step_s / 3600
+    group, stored_per_mw = settings.group_of_node[devices.node[k]], settings.efficiency[0, k] * step_s / 3600
     full_mwh, room_mwh, row = devices.max_charge_mw[k] * stored_per_mw, 0.0, now % horizon
     for t in range(count):
         planned_mw = plans.planned_mw[group, row + t - horizon * (row + t >= horizon)]
         plans.vectors[_COST, t] = -(signal_mw[t, group] + planned_mw) * stored_per_mw
-        plans.vectors[_WEIGHT, t] = terms.own_weight
+        plans.vectors[_WEIGHT, t] = settings.own_weight
         plans.vectors[_UPPER, t] = full_mwh * (min(stay - t, 1.0) if t else devices.share[k])
         room_mwh += plans.vectors[_UPPER, t]
     later_mwh = full_mwh * max(stay - count, 0.0)  # a stay beyond the horizon takes its share later
@@ -133,46 +141,47 @@ def _pose(
         devices.energy_mwh[k],
         devices.arrival_s[k],
     )
-    plans.renew_at[k] = now + min(terms.renew_after, max(1, count // 2) if later_mwh > 0 else count)
+    plans.renew_at[k] = now + min(settings.renew_after, max(1, count // 2) if later_mwh > 0 else count)
     return count, min(need_mwh, room_mwh)
 
 
 @inner_kernel
-def _adopt(plans: Schedules, terms: Terms, k: int, now: int, count: int) -> None:
+def _adopt(plans: Schedules, settings: PlanSettings, k: int, now: int, count: int) -> None:
+    """Make the answer device k's plan for the next `count` intervals."""
     horizon = len(plans.stored_mwh)
     row, plans.ends_at[k] = now % horizon, now + count
     for t in range(count):
-        _set(plans, terms, k, row + t - horizon * (row + t >= horizon), plans.vectors[_ANSWER, t])
+        _set(plans, settings, k, row + t - horizon * (row + t >= horizon), plans.vectors[_ANSWER, t])
 
 
 @direct
 @kernel
 def plan_charging(
-    plans: Schedules, terms: Terms, devices: EvState, due: int, now: int, signal_mw: Floats
+    plans: Schedules, settings: PlanSettings, devices: EvState, due: int, now: int, signal_mw: Floats
 ) -> tuple[int, bool]:
     """Plan each due device by SRA. Returns the iterations, and whether the cap cut any plan short."""
     iterations, cut_short, v = 0, False, plans.vectors
     for k in plans.due[:due]:
-        count, need_mwh = _pose(plans, terms, devices, k, now, signal_mw)
+        count, need_mwh = _pose(plans, settings, devices, k, now, signal_mw)
         used = allocate(
             v[_WEIGHT], v[_COST], v[_UPPER], need_mwh, v[_ANSWER, :count], plans.work, MAX_ITERATIONS
         )
         iterations, cut_short = iterations + (used if used >= 0 else MAX_ITERATIONS), cut_short or used < 0
-        _adopt(plans, terms, k, now, count)
+        _adopt(plans, settings, k, now, count)
     return iterations, cut_short
 
 
 @direct
 @kernel
 def plan_both_ways(
-    plans: Schedules, terms: Terms, devices: EvState, due: int, now: int, signal_mw: Floats
+    plans: Schedules, settings: PlanSettings, devices: EvState, due: int, now: int, signal_mw: Floats
 ) -> tuple[int, bool]:
     """The same by CRA: the running sum stays between the device's floor and its capacity."""
     iterations, cut_short, v, work = 0, False, plans.vectors, plans.work
     for k in plans.due[:due]:
-        count, need_mwh = _pose(plans, terms, devices, k, now, signal_mw)
-        stay = devices.declared_departure_s[k] / terms.step_s - now
-        drawn_mwh = devices.max_discharge_mw[k] * terms.step_s / 3600 / terms.efficiency[1, k]
+        count, need_mwh = _pose(plans, settings, devices, k, now, signal_mw)
+        stay = devices.declared_departure_s[k] / settings.step_s - now
+        drawn_mwh = devices.max_discharge_mw[k] * settings.step_s / 3600 / settings.efficiency[1, k]
         for t in range(count):
             work[BOUND, t] = -drawn_mwh * (min(stay - t, 1.0) if t else devices.share[k])
             work[BOUND + 1, t] = v[_UPPER, t]
@@ -185,5 +194,5 @@ def plan_both_ways(
         v[_ANSWER] = 0.0
         used = allocate_cumulative(v[_WEIGHT], v[_COST], v[_ANSWER, :count], work, MAX_ITERATIONS)
         iterations, cut_short = iterations + (used if used >= 0 else MAX_ITERATIONS), cut_short or used < 0
-        _adopt(plans, terms, k, now, count)
+        _adopt(plans, settings, k, now, count)
     return iterations, cut_short

@@ -22,12 +22,14 @@ class SelfConsumption(Controller):
     remembers = ()
 
     def start(self, setup: Setup) -> None:
+        """Find the meter of each node and battery."""
         grid = setup.grid
         self._base_mva = grid.base_mva
         self._meter_of_node = np.arange(len(grid.nodes)) if self.meter == "household" else feeders(grid)
         self._meter = self._meter_of_node[setup.batteries.node]
 
     def control(self, observation: Observation) -> Setpoints | None:
+        """Each meter's batteries take its net injection, as far as they can."""
         if not len(self._meter):
             return None
         meter, batteries = self._meter, observation.batteries

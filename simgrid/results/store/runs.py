@@ -139,21 +139,27 @@ class Results(Mapping[str, Run]):
 
     def summary_rows(self) -> list[dict[str, Any]]:
         """The summary as plain values, one dictionary per controller."""
+        keys = self._summary_keys()
         return [
             {
                 "controller": name,
-                **{key: run.manifest["totals"][key] for key in SUMMARY},
+                **{key: run.manifest["totals"].get(key) for key in keys},
                 "status": run.status,
             }
             for name, run in self.items()
         ]
 
+    def _summary_keys(self) -> list[str]:
+        """A study that an earlier version stored has the figures of that version."""
+        return [
+            key for key in SUMMARY if not self or any(key in run.manifest["totals"] for run in self.values())
+        ]
+
     @property
     def summary(self) -> pd.DataFrame:
         """One row per controller, as in summary.csv."""
-        return pd.DataFrame(self.summary_rows(), columns=["controller", *SUMMARY, "status"]).set_index(
-            "controller"
-        )
+        columns = ["controller", *self._summary_keys(), "status"]
+        return pd.DataFrame(self.summary_rows(), columns=columns).set_index("controller")
 
     def elements(self, kind: str) -> pd.DataFrame:
         """The scenario's "buses", "branches", "plants" or "batteries", named as in the traces."""

@@ -14,7 +14,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from simgrid.engine.tabulate import Columns, Span, Trace
+from simgrid.engine.recording.tabulate import SpanTables
+from simgrid.engine.span import Columns, Trace
 from simgrid.kernels.compiling import kernel, work_clock
 from simgrid.results.store import files as layout
 from simgrid.results.store.totals import add_totals, no_totals
@@ -38,6 +39,7 @@ class _Buffer:
         self._schema = _indexed_by_time(pa.schema([pa.field("time", _TIME, nullable=False), *fields]))
 
     def add(self, trace: Trace) -> None:
+        """Append a span's rows."""
         rows = slice(self.count, self.count + len(trace.time))
         self.time[rows] = trace.time
         if trace.pick is not None:
@@ -49,6 +51,7 @@ class _Buffer:
         self.count = rows.stop
 
     def table(self, count: int) -> pa.Table:
+        """The first `count` rows, without a copy."""
         whole = pa.array(self.values.reshape(-1))
         columns = [whole.slice(start, count) for start in range(0, len(whole), len(self.time))]
         return pa.Table.from_arrays([pa.array(self.time[:count], _TIME), *columns], schema=self._schema)
@@ -111,9 +114,10 @@ class Recorder:
 
     @property
     def intervals(self) -> int:
+        """How many intervals have been taken, written or not."""
         return int(self._totals["intervals"])
 
-    def add(self, span: Span, checkpoint: Mapping[str, np.ndarray]) -> None:
+    def add(self, span: SpanTables, checkpoint: Mapping[str, np.ndarray]) -> None:
         """Take a finished span, and the state from which the run would go on."""
         self._take(span)
         self.checkpoint, self._whole = checkpoint, True
@@ -124,11 +128,12 @@ class Recorder:
         elif time.monotonic() - self._committed_at > _FLUSH_AFTER_S:
             self.flush()
 
-    def stop(self, span: Span, reason: str) -> None:
+    def stop(self, span: SpanTables | None, reason: str) -> None:
         """Keep what was done before a controller failed. A resumed run repeats this last span."""
         self.flush()
-        self._take(span)
-        self._write_part()
+        if span:
+            self._take(span)
+            self._write_part()
         self._commit("stopped", reason)
 
     def flush(self) -> None:
@@ -141,7 +146,7 @@ class Recorder:
             self._commit("incomplete")
             self._whole = True
 
-    def _take(self, span: Span) -> None:
+    def _take(self, span: SpanTables) -> None:
         widest = max((len(trace.names) for trace in span.traces.values()), default=1)
         capacity = int(np.clip(_PART_CELLS // widest, *_PART_INTERVALS))
         if self.intervals - self._written + len(span.lists["intervals"]["time"]) > capacity:

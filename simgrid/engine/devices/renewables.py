@@ -1,0 +1,121 @@
+"""PV, wind and other plants that can be curtailed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simgrid._arrays import Complexes, Floats, Ints
+from simgrid.engine.devices.base import Device, add_change, read_only
+from simgrid.engine.devices.clipping import clipped
+from simgrid.engine.injections import total_mw
+from simgrid.engine.setpoints import Applied
+from simgrid.engine.span import SPAN_INTERVALS, Rows, Span, Trace, column_names
+from simgrid.kernels.compiling import kernel
+from simgrid.scenario.model import Scenario
+
+
+class Renewables(Device):
+    """Plants feed in what is available unless they are curtailed, within their inverter's rating."""
+
+    name = "renewables"
+    setpoints = ("renewable_p_mw", "renewable_q_mvar")
+
+    def __init__(self, scenario: Scenario) -> None:
+        super().__init__(scenario)
+        self._table = table = scenario.grid.renewables
+        self._names, self._none, self._each = (
+            column_names(table.name),
+            np.zeros(len(table)),
+            np.ones(len(table)),
+        )
+        size = min(SPAN_INTERVALS, scenario.time.intervals)
+        self._available_mw, self._curtailed_mw = np.zeros((2, size, len(table)))
+        self.available_mw = read_only(self._available_mw)  # [row, plant]
+        self._curtailed_trace_mw = np.zeros((len(table), size), np.float32)
+        self._curtailed_rows: list[int] = []
+
+    def open(self, span: Span) -> None:
+        """Feed in all that is available. A plant in a dead island has nothing."""
+        self.span, series = span, span.injections.renewable_p_mw
+        span.injections.renewables.add_to(span.injection_pu, span.shapes)
+        supplied = ~span.dead[self._table.node]
+        _fill_available(series.shape, series.factor * supplied, span.shapes, self._available_mw)
+        self._total_mw = self._available_mw[: span.count] @ self._each
+        self._own_consumption_mw = (self._total_mw - total_mw(series, supplied, span.shapes)).clip(0)
+        self._price_per_mwh = span.truth.curtailment_price_per_mwh
+        self._curtailed_mw[self._curtailed_rows] = 0
+        self._curtailed_rows = []
+        self._reactive_mvar: dict[int, Floats] = {}  # by row, where a controller set it
+
+    def scheduled_q_mvar(self, row: int) -> Floats:
+        """Per plant, the reactive power of its profile."""
+        return self.span.injections.renewable_q_mvar.values(self.span.shapes[row])
+
+    def clip(self, row: int, asked: Mapping[str, Any], applied: Applied) -> None:
+        """0 ≤ P ≤ available, and then P² + Q² ≤ the inverter's rating squared."""
+        available_mw = self._available_mw[row]
+        if (p_mw := asked.get("renewable_p_mw")) is not None:
+            applied["renewable_p_mw"] = clipped("renewable_p_mw", p_mw, self._none, available_mw)
+        if (q_mvar := asked.get("renewable_q_mvar", applied.get("renewable_q_mvar"))) is not None:
+            in_feed_mw = applied.get("renewable_p_mw", available_mw)
+            spare_mvar = np.sqrt(np.maximum(self._table.rated_mva**2 - in_feed_mw**2, 0))
+            applied["renewable_q_mvar"] = clipped("renewable_q_mvar", q_mvar, -spare_mvar, spare_mvar)
+
+    def inject(self, row: int, applied: Applied, injection_pu: Complexes) -> None:
+        """Take out what is curtailed, and exchange the profile's reactive power for the setpoint."""
+        node, to_pu = self._table.node, self.to_pu
+        if "renewable_p_mw" in applied:
+            add_change(injection_pu, node, applied["renewable_p_mw"], self._available_mw[row], to_pu)
+        if "renewable_q_mvar" in applied:
+            add_change(
+                injection_pu, node, applied["renewable_q_mvar"], self.scheduled_q_mvar(row), 1j * to_pu
+            )
+
+    def finish(self, row: int, applied: Applied) -> None:
+        """Note curtailment and reactive power."""
+        if "renewable_p_mw" in applied:
+            np.subtract(self._available_mw[row], applied["renewable_p_mw"], self._curtailed_mw[row])
+            self._curtailed_rows.append(row)
+        if "renewable_q_mvar" in applied:
+            self._reactive_mvar[row] = applied["renewable_q_mvar"]
+
+    def totals(self, rows: Rows) -> dict[str, Any]:
+        """Available and curtailed power, what idle plants draw, and the compensation for curtailment."""
+        curtailed_mw = self._curtailed_mw[rows] @ self._each
+        totals = {
+            "available_mw": self._total_mw[rows],
+            "curtailed_mw": curtailed_mw,
+            "own_consumption_mw": self._own_consumption_mw[rows],
+        }
+        if self._price_per_mwh is not None:
+            totals["cost"] = self._price_per_mwh[rows] * curtailed_mw * self.scenario.time.step_h
+        return totals
+
+    def traces(self, count: int) -> dict[str, Trace]:
+        """Energy by the local day in MWh, curtailment in MW, and reactive power in Mvar."""
+        time, timeline, traces = self.span.time[:count], self.scenario.time, {}
+        if count:
+            local_day = pd.DatetimeIndex(time, tz="UTC").tz_convert(timeline.zone).day.to_numpy()
+            days = np.flatnonzero(np.diff(local_day, prepend=0))
+            for name, p_mw in (("available", self._available_mw), ("curtailed", self._curtailed_mw)):
+                energy_mwh = np.add.reduceat(p_mw[:count], days) * timeline.step_h
+                traces[f"daily_{name}"] = Trace(self._names, time[days], energy_mwh.T)
+        if "curtailment" in self.scenario.traces:
+            self._curtailed_trace_mw[:] = 0
+            self._curtailed_trace_mw[:, self._curtailed_rows] = self._curtailed_mw[self._curtailed_rows].T
+            traces["curtailment"] = Trace(self._names, time, self._curtailed_trace_mw[:, :count])
+        if "reactive" in self.scenario.traces and self._reactive_mvar:
+            q_mvar = np.array(list(self._reactive_mvar.values()), np.float32)
+            traces["reactive"] = Trace(self._names, time[list(self._reactive_mvar)], q_mvar.T)
+        return traces
+
+
+@kernel
+def _fill_available(shape: Ints, factor_mw: Floats, shapes: Floats, available_mw: Floats) -> None:
+    """available[t, plant] = max(0, factor · shape): a plant's own consumption doesn't count."""
+    for t in range(len(shapes)):
+        for plant in range(len(shape)):
+            p_mw = factor_mw[plant] * shapes[t, np.uint64(shape[plant])]
+            available_mw[t, plant] = p_mw if p_mw > 0 else 0.0

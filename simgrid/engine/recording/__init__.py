@@ -1,0 +1,1 @@
+"""From finished spans to tables, and from tables to the disk."""

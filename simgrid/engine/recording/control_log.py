@@ -1,0 +1,95 @@
+"""What controllers report of their own work, interval by interval."""
+
+from typing import Any
+
+import numpy as np
+
+from simgrid._arrays import Ints
+from simgrid.engine.devices.clipping import Nonsense
+from simgrid.engine.setpoints import Applied, Setpoints
+from simgrid.engine.span import Columns, Rows
+from simgrid.engine.system import System
+
+
+class ControlLog:
+    """One span's solver statistics, and the limits that were left violated."""
+
+    def __init__(self, system: System) -> None:
+        self._system, count = system, system.span.count
+        self.done = 0  # the rows that are finished
+        self.seconds, self._relief_mw = np.zeros((2, count))
+        self._solves, self._iterations = np.zeros((2, count), np.int64)
+        self._fallback, self._infeasible, self._beyond_control = np.zeros((3, count), bool)
+        self._named: list[Ints] = []  # limits that are beyond control in the interval under way
+        self._violations: list[tuple[int, str, str, float, float, bool]] = []
+
+    def note(self, row: int, report: Setpoints) -> None:
+        """Add one controller's report to those of the interval."""
+        solves, iterations, relief_mw = int(report.solves), int(report.iterations), float(report.relief_mw)
+        if not 0 <= relief_mw < np.inf:
+            raise Nonsense(f"relief_mw must be a number of at least 0, not {relief_mw}")
+        if report.beyond_control is not None and np.size(report.beyond_control):
+            self._named.append(self._limits(report.beyond_control))
+        if solves or iterations:
+            self._solves[row] += solves
+            self._iterations[row] += iterations
+        if relief_mw:
+            self._relief_mw[row] += relief_mw
+        if report.fallback:
+            self._fallback[row] = True
+        if report.infeasible:
+            self._infeasible[row] = True
+
+    def _limits(self, given: Any) -> Ints:
+        limits, count = np.array(given).ravel(), self._system.limit_count
+        if limits.dtype.kind not in "iu" or limits.min() < 0 or limits.max() >= count:
+            raise Nonsense(f"beyond_control must hold numbers of limits, from 0 to {count - 1}")
+        return limits
+
+    def judge(self, applied: Applied) -> None:
+        """If a controller gave up on any limit, list those that its chain's setpoints leave violated.
+
+        The interval is beyond control if every one of them was named so. Otherwise a violation was missed.
+        """
+        row = self._system.row
+        if not (self._named or self._infeasible[row]):
+            return
+        state = self._system.state_with(applied)
+        violated = state.violated
+        named = np.zeros(len(violated), bool)
+        while self._named:
+            named[self._named.pop()] = True
+        limits = np.flatnonzero(violated)
+        excused = named[limits].tolist()
+        self._beyond_control[row] = bool(excused) and all(excused)
+        found: dict[tuple[str, str, float, float], bool] = {}  # the two ends of a branch make one entry
+        for described, is_excused in zip(state.describe(limits), excused, strict=True):
+            found[described] = found.get(described, True) and is_excused
+        self._violations += [(row, *described, is_excused) for described, is_excused in found.items()]
+
+    def totals(self, rows: Rows) -> dict[str, Any]:
+        """The log's columns of the table `intervals`."""
+        return {
+            "solves": self._solves[rows],
+            "iterations": self._iterations[rows],
+            "fallback": self._fallback[rows],
+            "infeasible": self._infeasible[rows],
+            "controller_seconds": self.seconds[rows],
+            "beyond_control": self._beyond_control[rows],
+            "relief_mw": self._relief_mw[rows],
+        }
+
+    def tables(self) -> dict[str, Columns]:
+        """The table `violations`, if the span has any rows for it."""
+        if not self._violations:
+            return {}
+        row, element, limit, value, bound, beyond_control = zip(*self._violations, strict=True)
+        columns = {
+            "time": self._system.span.time[list(row)],
+            "element": np.array(element, object),
+            "limit": np.array(limit, object),
+            "value": np.array(value),
+            "bound": np.array(bound),
+            "beyond_control": np.array(beyond_control),
+        }
+        return {"violations": columns}

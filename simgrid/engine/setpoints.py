@@ -1,0 +1,50 @@
+"""What a controller returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from operator import attrgetter
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+#: Setpoints by name, once the devices have cut them to what is possible. It is never changed in place.
+Applied = dict[str, Any]
+
+
+@dataclass(slots=True, kw_only=True)
+class Setpoints:
+    """What a controller asks for in one interval: one number for all devices of a kind, or one each.
+
+    A field left at None stays as the controller before this one left it. At the start of an interval
+    renewables feed in all they can, batteries rest, EVs charge at full power until they reach their
+    target, and generators follow their schedule. Taps stay where they were last put.
+    """
+
+    renewable_p_mw: ArrayLike | None = None  # in-feed, so inf means all that is available
+    renewable_q_mvar: ArrayLike | None = None  # injected; cut to what the inverter has left
+    battery_p_mw: ArrayLike | None = None  # charging is positive
+    battery_q_mvar: ArrayLike | None = None  # drawn, like the active power
+    ev_p_mw: ArrayLike | None = None  # mean over the interval; charging is positive
+    tap_position: ArrayLike | None = None
+    generator_p_mw: ArrayLike | None = None  # slacks supply the balance, whatever is asked
+    generator_q_mvar: ArrayLike | None = None  # for generators that don't regulate
+    generator_vm_pu: ArrayLike | None = None  # for those that do; an outer grid keeps its own
+    other: Mapping[str, ArrayLike] | None = None  # by name, for kinds of device without a field here
+
+    # What the controller reports of its own work.
+    solves: int = 0
+    iterations: int = 0
+    fallback: bool = False  # the controller's own method failed, and these come from its second choice
+    infeasible: bool = False  # limits can't all be kept; the recorder lists those that stay violated
+    beyond_control: ArrayLike | None = None  # the limits that can't be met, numbered as `GridState.excess`
+    relief_mw: float = 0.0  # the power curtailed or trimmed for the sake of those limits
+
+    def by_name(self) -> dict[str, Any]:
+        """The setpoints that are given, without the controller's report."""
+        given = {name: value for name, value in zip(_NAMES, _values(self), strict=True) if value is not None}
+        return given | dict(self.other) if self.other else given
+
+
+_FIELDS = [spec.name for spec in fields(Setpoints)]
+_NAMES = _FIELDS[: _FIELDS.index("other")]
+_values = attrgetter(*_NAMES)
