@@ -12,7 +12,6 @@ from simgrid._arrays import Complexes, Floats
 from simgrid.opf.curtailment.problem import Controls
 from simgrid.opf.curtailment.voltage_space import admittance_of
 from simgrid.opf.single.merkli import Rows, VoltageProblem
-from simgrid.powerflow.limits import measure
 from simgrid.powerflow.solver import Solver
 
 _CASES = ("case6ww", "case9", "case14", "case30", "case39", "case57", "case118")
@@ -53,8 +52,7 @@ class Experiment:
     def violation(self, v_pu: Complexes) -> float:
         """The largest, in pu of power or voltage or as a fraction of a rating."""
         limits, powers = self.solver.limits, self.powers(v_pu)
-        vm_pu, loading = np.empty(self.count), np.empty(limits.per_rating.shape)
-        measure(limits, v_pu, vm_pu, loading)
+        _, vm_pu, loading, _ = self.solver.measure(v_pu)
         low_pu, high_pu = limits.vm_range_pu.T
         return max(
             0.0,

@@ -6,13 +6,11 @@ import numpy as np
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
-from simgrid.kernels.compiling import direct
-from simgrid.powerflow.limits import NOT_CONVERGED, OVERLOAD, OVERVOLTAGE, UNDERVOLTAGE, measure
-from simgrid.powerflow.solver import Solver
+from simgrid.powerflow.limits import NOT_CONVERGED, OVERLOAD, OVERVOLTAGE, UNDERVOLTAGE
+from simgrid.powerflow.solver import Measured, Solver
 
 Array = TypeVar("Array", bound=np.ndarray)
 LimitRows = list[tuple[str, str, float, float]]
-_measure = direct(measure)
 
 
 class GridState:
@@ -20,15 +18,13 @@ class GridState:
 
     def __init__(self, solver: Solver, v_pu: Complexes, flags: int | None) -> None:
         self._solver, self._v_pu = solver, v_pu
-        self._magnitudes: tuple[int, Floats, Floats] | None = None
+        self._magnitudes: Measured | None = None
         self._flags = self._measured[0] if flags is None else flags
 
     @property
-    def _measured(self) -> tuple[int, Floats, Floats]:
+    def _measured(self) -> Measured:
         if self._magnitudes is None:
-            limits = self._solver.limits
-            vm_pu, loading = np.empty(len(self._v_pu)), np.empty(limits.per_rating.shape)
-            self._magnitudes = _measure(limits, self._v_pu, vm_pu, loading), vm_pu, loading
+            self._magnitudes = self._solver.measure(self._v_pu)
         return self._magnitudes
 
     @property
@@ -69,17 +65,16 @@ class GridState:
     @property
     def loading_percent(self) -> Floats:
         """Per branch, at its more loaded end; 0 where it has no rating."""
-        return 100 * self._measured[2].max(axis=1)
+        return 100 * self._measured.loading
 
     @property
     def excess(self) -> Floats:
         """Per limit, how far it is exceeded: in pu of voltage or as a fraction of the rating.
 
         Limits are numbered: the upper voltage of each node, the lower voltage of each node, then the from
-        end and the to end of each branch. It is negative where a limit holds, and NaN at dead nodes.
+        end and the to end of each branch. It is negative where a limit holds, and −inf at dead nodes.
         """
-        vm_pu, range_pu = self.vm_pu, self._solver.limits.vm_range_pu
-        return np.concatenate([vm_pu - range_pu[:, 1], range_pu[:, 0] - vm_pu, self._measured[2].ravel() - 1])
+        return self._measured.excess.copy()
 
     @property
     def violated(self) -> Bools:
@@ -92,7 +87,7 @@ class GridState:
     def describe(self, limits: Ints) -> LimitRows:
         """The element, kind, value and bound of some limits, by their numbers in `excess`."""
         grid, nodes = self._solver.grid, len(self._v_pu)
-        vm_pu, loading = self._measured[1:]
+        _, vm_pu, loading, _ = self._measured
         range_pu, rows = self._solver.limits.vm_range_pu, LimitRows()
         for limit in limits.tolist():
             if limit < 2 * nodes:
@@ -102,7 +97,7 @@ class GridState:
             else:
                 branch = limit // 2 - nodes
                 rows.append(
-                    (str(grid.branches.name[branch]), "loading_percent", 100 * max(loading[branch]), 100.0)
+                    (str(grid.branches.name[branch]), "loading_percent", 100 * loading[branch], 100.0)
                 )
         return rows
 

@@ -30,7 +30,7 @@ class Curve(NamedTuple):
     @property
     def followed(self) -> Bools:
         """Per plant, whether it follows this curve."""
-        return ~np.isnan(self.y).any(axis=1)
+        return ~np.isnan(self.y[:, 0])
 
 
 @dataclass(frozen=True, eq=False)

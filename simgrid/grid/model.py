@@ -260,6 +260,12 @@ class Grid:
             generators=self.generators.changed(in_service=generator_on),
         )
 
+    def with_capacitors(self, closed: Bools) -> "Grid":
+        """The unbalanced grid with its capacitor banks in these states."""
+        assert self.phases
+        banks = self.phases.capacitors.changed(closed=closed)
+        return replace(self, phases=replace(self.phases, capacitors=banks))
+
     def with_taps(self, position: Ints) -> "Grid":
         """The grid with its tap changers at other positions."""
         taps, branches = self.taps, self.branches

@@ -44,6 +44,12 @@ def inner_kernel(function: Function) -> Function:
     return cast(Function, register_jitable(fastmath=_FAST_MATH, **_OPTIONS)(function))
 
 
+def inlined_kernel(function: Function) -> Function:
+    """An `inner_kernel` that is written into its callers, so that its packs stay in registers."""
+    _kernel_modules[id(function)] = function.__module__
+    return cast(Function, register_jitable(fastmath=_FAST_MATH, forceinline=True, **_OPTIONS)(function))
+
+
 def finite_kernel(function: Function) -> Function:
     """A `kernel` that never meets NaN or infinity, so that minima and maxima vectorise too."""
     return _compile(function, fastmath=True)
@@ -53,14 +59,22 @@ def direct(compiled: Function) -> Function:
     """Call a kernel without looking up its arguments' types, which costs a microsecond per NamedTuple.
 
     The first call fixes the types, and nothing checks them after that. Use it only where every array
-    is the caller's own, contiguous, and always of one dtype.
+    is the caller's own, contiguous, and always of one dtype. One argument may come in several types, if
+    it tells them apart by an attribute `variant`.
     """
+    if not hasattr(compiled, "py_func"):
+        return compiled
     dispatcher: Any = compiled
-    entry = None if hasattr(compiled, "py_func") else compiled
+    entries: dict[Any, Any] = {}
+    varying = -1  # the place of the argument that has variants
 
     def call(*arguments: Any) -> Any:
-        nonlocal entry
-        entry = entry or dispatcher.compile(tuple(map(numba.typeof, arguments)))
+        nonlocal varying
+        if not entries:
+            varying = next((k for k, argument in enumerate(arguments) if hasattr(argument, "variant")), -1)
+        variant = arguments[varying].variant if varying >= 0 else None
+        if (entry := entries.get(variant)) is None:
+            entry = entries[variant] = dispatcher.compile(tuple(map(numba.typeof, arguments)))
         return entry(*arguments)
 
     return cast(Function, call)

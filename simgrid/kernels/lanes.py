@@ -20,7 +20,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model
 
 from simgrid._arrays import Floats
-from simgrid.kernels.compiling import inner_kernel
+from simgrid.kernels.compiling import inlined_kernel, inner_kernel
 
 Lanes = tuple[int, ...]  # only its length counts, which numba knows at compile time
 Pack = Any
@@ -163,10 +163,38 @@ for _name in ("add", "sub", "mul", "truediv"):
     _declare(getattr(operator, _name), _lane_by_lane, (_PackType, _PackType), _instruction)
     _declare(getattr(operator, "i" + _name), _lane_by_lane, (_PackType, _PackType), _instruction)
 _declare(operator.neg, _lane_by_lane, (_PackType,), ir.IRBuilder.fneg)
-for _function, _name in ((abs, "fabs"), (math.sin, "sin"), (math.cos, "cos")):
+for _function, _name in ((abs, "fabs"), (math.sin, "sin"), (math.cos, "cos"), (math.sqrt, "sqrt")):
     _declare(_function, _lane_by_lane, (_PackType,), _llvm_function(_name))
 _declare(operator.getitem, _read, (_PacksType, types.Integer), _load)
 _declare(operator.setitem, _write, (_PacksType, types.Integer, _PackType), _store)
+
+
+def if_above(a: Pack, b: Pack, then: Pack, otherwise: Pack) -> Pack:
+    """`then` where a > b, else `otherwise`: lane by lane and without a jump, for packs and floats alike."""
+    return then if a > b else otherwise
+
+
+def _select(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
+
+
+def _packs_or_floats(*arguments: Any) -> Any:
+    return _lane_by_lane(*arguments) or signature(types.float64, *[types.float64] * len(arguments))
+
+
+_declare(if_above, _packs_or_floats, (types.Any,) * 4, _select)
+
+
+@inlined_kernel
+def larger(so_far: Pack, value: Pack) -> Pack:
+    """A maximum that passes over a NaN `value`."""
+    return if_above(value, so_far, value, so_far)
+
+
+@inlined_kernel
+def smaller(so_far: Pack, value: Pack) -> Pack:
+    """A minimum that passes over a NaN `value`."""
+    return if_above(so_far, value, value, so_far)
 
 
 @inner_kernel

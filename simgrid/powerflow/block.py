@@ -1,4 +1,4 @@
-"""Many states at once. Time is the innermost axis, so each loop runs in vector registers."""
+"""Many states at once: solving 32 side by side, and measuring them in vector registers."""
 
 import math
 from typing import NamedTuple
@@ -6,201 +6,256 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from simgrid._arrays import Bools, Complexes, Floats, Ints
-from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
-from simgrid.kernels.compiling import inner_kernel, kernel
-from simgrid.kernels.lanes import aligned_zeros, packs
-from simgrid.powerflow.limits import (
-    NOT_CONVERGED,
-    OVERLOAD,
-    OVERVOLTAGE,
-    UNDERVOLTAGE,
-    end_flow,
-)
-from simgrid.powerflow.network import DEAD, PQ, SLACK, Limits, Network
-from simgrid.powerflow.single import FIXED_POINT_ITERATIONS, FIXED_POINT_STEP_PU
+from simgrid._arrays import Complexes, Floats, Ints
+from simgrid.grid.model import LOADING_TOLERANCE, UNBALANCE_TOLERANCE, VOLTAGE_TOLERANCE_PU
+from simgrid.kernels.compiling import inlined_kernel, inner_kernel, kernel
+from simgrid.kernels.lanes import Pack, larger, packs, smaller
+from simgrid.powerflow.gauges import Currents, Limits
+from simgrid.powerflow.iteration import SPARE, States, Sweep, across, aim_of, give, iterate, take_powers
+from simgrid.powerflow.laws import law_factors
+from simgrid.powerflow.limits import NOT_CONVERGED, OVERLOAD, OVERVOLTAGE, UNBALANCE, UNDERVOLTAGE
+from simgrid.powerflow.network import Network
+from simgrid.powerflow.terminals import PER_RATED, Laws
 
 LANES = 32
 _WIDTH = (0,) * LANES
-VM_MIN, VM_MAX, LOADING_MAX, LOSS, _ABOVE, _BELOW, _SCRATCH = range(7)
+_ITERATIONS = 80  # the IEEE 8500-node feeder needs 40 at its peak
+_STEP_PU = 1e-9
 
-
-class Lanes(NamedTuple):
-    """[node, lane] arrays, real and imaginary parts apart."""
-
-    p: Floats
-    q: Floats
-    v_re: Floats
-    v_im: Floats
-    x_re: Floats
-    x_im: Floats
-    totals: Floats  # [quantity, lane]
+# The rows of `Flows.totals`. DEMAND_CHANGE is what loads draw beyond their rated power, and OTHER_CHANGE
+# what other devices outside their bands feed in beyond their set power. The last two have a row per phase.
+VM_MIN, VM_MAX, LOADING_MAX, LOSS, DEMAND_CHANGE, OTHER_CHANGE, UNBALANCE_MAX, NEUTRAL_MAX_A = range(8)
+VM_MIN_PHASE, VM_MAX_PHASE, _TOTALS = 8, 11, 14
+_VALUE, _OTHER = _TOTALS, _TOTALS + 1  # two more rows of scratch
 
 
 class Flows(NamedTuple):
     """Solved states. Time comes last, as in Parquet's columns; NaN marks a failure."""
 
     flags: NDArray[np.int8]
-    vm_pu: NDArray[np.float32]  # [node, interval]; NaN where dead
-    loading_percent: NDArray[np.float32]  # [branch, interval]
-    totals: Floats  # [VM_MIN | VM_MAX | LOADING_MAX | LOSS, interval], per unit
+    vm_pu: NDArray[np.float32]  # [judged voltage, interval]; NaN where dead
+    loading_percent: NDArray[np.float32]  # [branch or branch's conductor, interval]
+    totals: Floats  # [the rows above, interval], per unit
     slack_pu: Floats  # [slack, interval]: active power into the grid
+    plant_pu: Complexes  # [interval, plant]: written only for plants that follow curves
+    unbalance_percent: NDArray[np.float32]  # [node with three phases, interval]
+    neutral_a: NDArray[np.float32]  # [branch with a return current, interval]
 
 
-def new_lanes(nodes: int) -> Lanes:
-    return Lanes._make(
-        aligned_zeros(rows * LANES).reshape(rows, LANES) for rows in [nodes] * 6 + [_SCRATCH + 1]
-    )
-
-
-def new_flows(intervals: int, nodes: int, branches: int, slacks: int) -> Flows:
+def new_flows(intervals: int, limits: Limits, slacks: int, plants: int) -> Flows:
+    """Room for this many solved states."""
+    columns = int(limits.column[-1]) + 1 if len(limits.column) else 0
     return Flows(
         np.empty(intervals, np.int8),
-        np.empty((nodes, intervals), np.float32),
-        np.empty((branches, intervals), np.float32),
-        np.empty((LOSS + 1, intervals)),
+        np.empty((len(limits.per_base), intervals), np.float32),
+        np.empty((columns, intervals), np.float32),
+        np.empty((_TOTALS, intervals)),
         np.empty((slacks, intervals)),
+        np.zeros((intervals, plants), complex),
+        np.empty((len(limits.unbalance_max), intervals), np.float32),
+        np.empty((len(limits.neutral_base_a), intervals), np.float32),
     )
 
 
 @kernel
-def iterate_lanes(network: Network, injection: Complexes, rows: Ints, lanes: Lanes) -> bool:
-    """v ← w + Y⁻¹ conj(s / v) for the states in `rows`, from the no-load voltage w.
+def solve_lanes(network: Network, injection: Complexes, rows: Ints, states: States, sweep: Sweep) -> bool:
+    """Solve up to LANES rows of an [interval, place] array. Returns whether all settled.
 
-    Returns whether all settled; a state that didn't is left as NaN.
+    A lane that didn't, as every lane on a grid with PV nodes, has NaN at conductor 0.
     """
-    order, start, diagonal, column = network.pattern
-    factors, w = network.y_factors, network.v_starts[0]
-    for t in range(LANES):
-        s = injection[rows[min(t, len(rows) - 1)]]
-        for i in range(len(w)):
-            lanes.p[i, t], lanes.q[i, t] = s[i].real, s[i].imag
-    p, q = packs(lanes.p, _WIDTH, 0), packs(lanes.q, _WIDTH, 0)
-    v_re, v_im = packs(lanes.v_re, _WIDTH, 0), packs(lanes.v_im, _WIDTH, 0)
-    x_re, x_im = packs(lanes.x_re, _WIDTH, 0), packs(lanes.x_im, _WIDTH, 0)
-    for i in range(len(w)):
-        v_re[i], v_im[i] = w[i].real, w[i].imag
-        if network.kind[i] != PQ:
-            p[i] = q[i] = 0.0
-
-    moved, settled = packs(lanes.totals, _WIDTH, _SCRATCH), len(w) * FIXED_POINT_STEP_PU**2  # Σ|Δv|²
-    for _ in range(FIXED_POINT_ITERATIONS):
-        for i in order:  # x ← L⁻¹ conj(s / v)
-            e, f = v_re[i], v_im[i]
-            scale = 1.0 / (e * e + f * f)
-            re, im = (p[i] * e + q[i] * f) * scale, (p[i] * f - q[i] * e) * scale
-            for k in range(start[i], diagonal[i]):
-                a, j = factors[k], column[k]
-                re, im = re - a.real * x_re[j] + a.imag * x_im[j], im - a.real * x_im[j] - a.imag * x_re[j]
-            x_re[i], x_im[i] = re, im
-        moved[0] = 0.0
-        for rank in range(len(order) - 1, -1, -1):  # x ← U⁻¹ x and v ← w + x
-            i = order[rank]
-            re, im = x_re[i], x_im[i]
-            for k in range(diagonal[i] + 1, start[i + 1]):
-                a, j = factors[k], column[k]
-                re, im = re - a.real * x_re[j] + a.imag * x_im[j], im - a.real * x_im[j] - a.imag * x_re[j]
-            a = factors[diagonal[i]]
-            re, im = a.real * re - a.imag * im, a.real * im + a.imag * re
-            e, f = w[i].real + re, w[i].imag + im
-            moved[0] += (e - v_re[i]) * (e - v_re[i]) + (f - v_im[i]) * (f - v_im[i])
-            x_re[i], x_im[i], v_re[i], v_im[i] = re, im, e, f
-        unsettled = 0
-        for t in range(LANES):
-            unsettled += not lanes.totals[_SCRATCH, t] < settled
-        if unsettled == 0:
-            return True
-    for t in range(LANES):
-        if not lanes.totals[_SCRATCH, t] < settled:
-            lanes.v_re[:, t] = np.nan
-    return False
+    take_powers(network, injection, rows, states, sweep, _WIDTH)
+    if network.has_pv:
+        states.v_re[0] = np.nan
+        return False
+    return iterate(network, states, sweep, _WIDTH, False, _STEP_PU, _ITERATIONS) >= 0
 
 
 @kernel
-def store_voltages(
-    network: Network, limits: Limits, has_bus: Bools, lanes: Lanes, rows: Ints, flows: Flows
+def store_lanes(
+    network: Network, limits: Limits, states: States, sweep: Sweep, rows: Ints, flows: Flows
 ) -> None:
-    """Write the lanes' voltages, their extremes and their flags."""
-    v_re, v_im, totals = lanes.v_re, lanes.v_im, lanes.totals
-    vm, lowest, highest = totals[_SCRATCH], totals[VM_MIN], totals[VM_MAX]
-    above, below = totals[_ABOVE], totals[_BELOW]
+    """Measure the solved lanes, and write them to these rows of `flows`."""
+    totals = states.scratch[SPARE:]
     totals[:] = 0.0
-    lowest[:] = np.inf
-    for i in range(len(has_bus)):
-        blank = np.nan if network.kind[i] == DEAD else 0.0
-        vm_min_pu, vm_max_pu = limits.vm_range_pu[i, 0], limits.vm_range_pu[i, 1]
-        for t in range(len(vm)):
-            vm[t] = math.sqrt(v_re[i, t] ** 2 + v_im[i, t] ** 2) + blank
-        for t in range(len(vm)):
-            above[t], below[t] = _larger(above[t], vm[t] - vm_max_pu), _larger(below[t], vm_min_pu - vm[t])
-        for t in range(len(vm) * has_bus[i]):
-            lowest[t], highest[t] = -_larger(-lowest[t], -vm[t]), _larger(highest[t], vm[t])
-        for t in range(len(rows)):
-            flows.vm_pu[i, np.uint64(rows[t])] = vm[t]
-    for t, row in enumerate(rows):
-        failed = math.isnan(v_re[0, t])
-        flows.totals[VM_MIN, row] = np.nan if failed else lowest[t]
-        flows.totals[VM_MAX, row] = np.nan if failed else highest[t]
-        flows.flags[row] = (
-            NOT_CONVERGED * failed
-            + OVERVOLTAGE * (above[t] > VOLTAGE_TOLERANCE_PU)
-            + UNDERVOLTAGE * (below[t] > VOLTAGE_TOLERANCE_PU)
-        )
+    _store_voltages(limits, states, rows, flows)
+    _store_branch_flows(limits, states, rows, flows)
+    _store_unbalance(network.laws, limits, states, rows, flows)
+    _store_laws(network.laws, network, limits, states, sweep, rows, flows)
+    _store_exchange(network, limits, states, sweep, rows, flows)
+    for lane, row in enumerate(rows):
+        flows.flags[row] |= OVERLOAD * (totals[LOADING_MAX, lane] > 1.0 + LOADING_TOLERANCE)
+        failed = math.isnan(states.v_re[0, lane])
+        if failed:
+            flows.flags[row] = NOT_CONVERGED
+        for k in range(_TOTALS):
+            flows.totals[k, row] = np.nan if failed or math.isinf(totals[k, lane]) else totals[k, lane]
 
 
 @inner_kernel
-def _larger(so_far: float, value: float) -> float:
-    """A maximum that passes over a NaN value."""
-    return value if value > so_far else so_far
+def _write(states: States, rows: Ints, trace: np.ndarray) -> None:
+    """trace[rows] ← the scratch row _VALUE."""
+    values, first = states.scratch[SPARE + _VALUE], np.uint64(rows[0])
+    if len(rows) == LANES and rows[LANES - 1] - rows[0] == LANES - 1:  # the rows are sorted
+        for lane in range(LANES):
+            trace[first + np.uint64(lane)] = values[lane]
+    else:
+        for lane in range(len(rows)):
+            trace[np.uint64(rows[lane])] = values[lane]
 
 
-@kernel
-def store_branch_flows(limits: Limits, lanes: Lanes, rows: Ints, flows: Flows) -> None:
-    """Write the lanes' loadings and losses, and add the overload flag."""
-    v_re, v_im = lanes.v_re, lanes.v_im
-    loading, highest, loss = lanes.totals[_SCRATCH], lanes.totals[LOADING_MAX], lanes.totals[LOSS]
-    highest[:] = 0.0
-    loss[:] = 0.0
-    for b in range(len(limits.ends)):
-        ff, ft, tf, tt = limits.two_port[b]
-        i, j, by_current = limits.ends[b, 0], limits.ends[b, 1], limits.rates_current[b]
-        per_from, per_to = limits.per_rating[b, 0] ** 2, limits.per_rating[b, 1] ** 2
-        for t in range(len(loading)):
-            v_from, v_to = complex(v_re[i, t], v_im[i, t]), complex(v_re[j, t], v_im[j, t])
-            at_from = end_flow(ff, ft, v_from, v_to, by_current)
-            at_to = end_flow(tt, tf, v_to, v_from, by_current)
-            loss[t] += at_from.real + at_to.real
-            loading[t] = math.sqrt(_larger(at_from.imag * per_from, at_to.imag * per_to))
-            highest[t] = _larger(highest[t], loading[t])
-        for t in range(len(rows)):
-            flows.loading_percent[b, np.uint64(rows[t])] = 100.0 * loading[t]
-    for t, row in enumerate(rows):
-        blank = 0.0 * v_re[0, t]
-        flows.totals[LOSS, row] = loss[t] + blank
-        flows.totals[LOADING_MAX, row] = highest[t] + blank
-        flows.flags[row] |= OVERLOAD * (highest[t] > 1.0 + LOADING_TOLERANCE)
+@inner_kernel
+def _store_voltages(limits: Limits, states: States, rows: Ints, flows: Flows) -> None:
+    """The judged voltages, their extremes, and the flags that they raise."""
+    v_re, v_im = packs(states.v_re, _WIDTH, 0), packs(states.v_im, _WIDTH, 0)
+    totals = packs(states.scratch, _WIDTH, SPARE)
+    for phase in range(3):
+        totals[VM_MIN_PHASE + phase], totals[VM_MAX_PHASE + phase] = np.inf, -np.inf
+    for k in range(len(limits.per_base)):  # VM_MIN and VM_MAX hold the worst excesses meanwhile
+        a, b, phase = limits.voltage_ends[k, 0], limits.voltage_ends[k, 1], limits.phase[k]
+        e, f = v_re[a] - v_re[b], v_im[a] - v_im[b]
+        vm = totals[_VALUE] = math.sqrt(e * e + f * f) * limits.per_base[k]
+        totals[VM_MIN] = larger(totals[VM_MIN], limits.vm_range_pu[k, 0] - vm)
+        totals[VM_MAX] = larger(totals[VM_MAX], vm - limits.vm_range_pu[k, 1])
+        if phase >= 0:
+            totals[VM_MIN_PHASE + phase] = smaller(totals[VM_MIN_PHASE + phase], vm)
+            totals[VM_MAX_PHASE + phase] = larger(totals[VM_MAX_PHASE + phase], vm)
+        _write(states, rows, flows.vm_pu[k])
+    for lane, row in enumerate(rows):
+        below, above = states.scratch[SPARE + VM_MIN, lane], states.scratch[SPARE + VM_MAX, lane]
+        flows.flags[row] = OVERVOLTAGE * (above > VOLTAGE_TOLERANCE_PU)
+        flows.flags[row] |= UNDERVOLTAGE * (below > VOLTAGE_TOLERANCE_PU)
+    totals[VM_MIN], totals[VM_MAX] = np.inf, -np.inf
+    for phase in range(3):
+        totals[VM_MIN] = smaller(totals[VM_MIN], totals[VM_MIN_PHASE + phase])
+        totals[VM_MAX] = larger(totals[VM_MAX], totals[VM_MAX_PHASE + phase])
 
 
-@kernel
-def store_exchange(
-    network: Network, slacks: Ints, injection: Complexes, lanes: Lanes, rows: Ints, flows: Flows
-) -> None:
-    """Write what each slack supplies: Re(v·conj(Yv)) at its node, less the other injections there."""
-    _, start, _, column = network.pattern
-    for place, i in enumerate(slacks):
-        for t, row in enumerate(rows):
-            current = 0j
-            for k in range(start[i], start[i + 1]):
-                current += network.y[k] * complex(lanes.v_re[column[k], t], lanes.v_im[column[k], t])
-            supplied = (
-                lanes.v_re[i, t] * current.real + lanes.v_im[i, t] * current.imag - injection[row, i].real
+@inlined_kernel
+def _flow(currents: Currents, states: States, row: int) -> tuple[Pack, Pack, Pack]:
+    """A row's current as its real and imaginary part, and its active power, in pu."""
+    v_re, v_im = packs(states.v_re, _WIDTH, 0), packs(states.v_im, _WIDTH, 0)
+    a, b = currents.across[row, 0], currents.across[row, 1]
+    re = im = 0.0 * v_re[a]
+    for k in range(currents.start[row], currents.start[row + 1]):
+        y, j = currents.y[k], currents.conductor[k]
+        re, im = re + y.real * v_re[j] - y.imag * v_im[j], im + y.real * v_im[j] + y.imag * v_re[j]
+    return re, im, (v_re[a] - v_re[b]) * re + (v_im[a] - v_im[b]) * im
+
+
+@inner_kernel
+def _store_branch_flows(limits: Limits, states: States, rows: Ints, flows: Flows) -> None:
+    """Loadings, losses and return currents."""
+    v_re, v_im = packs(states.v_re, _WIDTH, 0), packs(states.v_im, _WIDTH, 0)
+    totals, count, open_neutral = packs(states.scratch, _WIDTH, SPARE), len(limits.column), -1
+    for k in range(count):  # DEMAND_CHANGE and OTHER_CHANGE hold the return current meanwhile
+        re, im, power = _flow(limits.flows, states, k)
+        totals[LOSS] += limits.per_phase * power
+        rated = (re * re + im * im) * limits.per_rating[k] ** 2
+        if not limits.rates_current[k]:
+            near = limits.flows.across[k, 0]
+            rated *= v_re[near] * v_re[near] + v_im[near] * v_im[near]
+        is_first = k == 0 or limits.column[k - 1] != limits.column[k]
+        totals[_OTHER] = rated if is_first else larger(totals[_OTHER], rated)
+        if k + 1 == count or limits.column[k + 1] != limits.column[k]:
+            loading = math.sqrt(totals[_OTHER])
+            totals[LOADING_MAX], totals[_VALUE] = larger(totals[LOADING_MAX], loading), 100.0 * loading
+            _write(states, rows, flows.loading_percent[limits.column[k]])
+        if limits.neutral[k] >= 0:
+            if open_neutral != limits.neutral[k]:
+                _close_neutral(limits, states, rows, flows, open_neutral)
+            totals[DEMAND_CHANGE], totals[OTHER_CHANGE] = (
+                totals[DEMAND_CHANGE] + re,
+                totals[OTHER_CHANGE] + im,
             )
-            flows.slack_pu[place, row] = supplied * (network.kind[i] == SLACK)
+            open_neutral = limits.neutral[k]
+    _close_neutral(limits, states, rows, flows, open_neutral)
+
+
+@inner_kernel
+def _close_neutral(limits: Limits, states: States, rows: Ints, flows: Flows, neutral: int) -> None:
+    """Write the return current that has been added up, and clear the sum."""
+    if neutral >= 0:
+        totals = packs(states.scratch, _WIDTH, SPARE)
+        re, im = totals[DEMAND_CHANGE], totals[OTHER_CHANGE]
+        totals[_VALUE] = math.sqrt(re * re + im * im) * limits.neutral_base_a[neutral]
+        totals[NEUTRAL_MAX_A] = larger(totals[NEUTRAL_MAX_A], totals[_VALUE])
+        totals[DEMAND_CHANGE] = totals[OTHER_CHANGE] = 0.0
+        _write(states, rows, flows.neutral_a[neutral])
+
+
+@inner_kernel
+def _store_unbalance(laws: Laws | None, limits: Limits, states: States, rows: Ints, flows: Flows) -> None:
+    """Negative over positive sequence at each node with three phases, as `limits.find_excess` has it."""
+    if laws is None:
+        return
+    v_re, v_im = packs(states.v_re, _WIDTH, 0), packs(states.v_im, _WIDTH, 0)
+    totals, sine = packs(states.scratch, _WIDTH, SPARE), math.sqrt(0.75)
+    totals[_OTHER] = 0.0
+    for k in range(len(limits.unbalance_max)):
+        a, b, c = limits.three_phases[k, 0], limits.three_phases[k, 1], limits.three_phases[k, 2]
+        e, f = v_re[a] - 0.5 * (v_re[b] + v_re[c]), v_im[a] - 0.5 * (v_im[b] + v_im[c])
+        g, h = sine * (v_im[c] - v_im[b]), sine * (v_re[b] - v_re[c])
+        one, other = (e + g) * (e + g) + (f + h) * (f + h), (e - g) * (e - g) + (f - h) * (f - h)
+        ratio = math.sqrt(smaller(one, other) / larger(one, other))
+        totals[UNBALANCE_MAX], totals[_VALUE] = larger(totals[UNBALANCE_MAX], ratio), 100.0 * ratio
+        totals[_OTHER] = larger(totals[_OTHER], ratio - limits.unbalance_max[k])
+        _write(states, rows, flows.unbalance_percent[k])
+    for lane, row in enumerate(rows):
+        flows.flags[row] |= UNBALANCE * (states.scratch[SPARE + _OTHER, lane] > UNBALANCE_TOLERANCE)
+
+
+@inner_kernel
+def _store_laws(
+    laws: Laws | None,
+    network: Network,
+    limits: Limits,
+    states: States,
+    sweep: Sweep,
+    rows: Ints,
+    flows: Flows,
+) -> None:
+    """What the plants give and the loads draw at the solved voltages. `states.p` gets the true powers."""
+    if laws is None:
+        return
+    totals, scratch = packs(states.scratch, _WIDTH, SPARE), states.scratch[SPARE:]
+    for plant in range(len(laws.plant)):
+        totals[_VALUE], totals[_OTHER] = aim_of(laws, network.feeds, states, _WIDTH, plant)
+        give(network.feeds, states, _WIDTH, plant, totals[_VALUE], totals[_OTHER])
+        for lane, row in enumerate(rows):
+            flows.plant_pu[row, laws.plant[plant]] = complex(scratch[_VALUE, lane], scratch[_OTHER, lane])
+    p = packs(states.p, _WIDTH, 0)
+    for t in sweep.terminals[: sweep.sizes[0]]:
+        if laws.has_law[t]:
+            e, f = across(network.feeds, states, _WIDTH, t)
+            m = math.sqrt(e * e + f * f) * laws.law[t, PER_RATED]
+            change = p[t] * (law_factors(laws, t, m, m)[0] - 1.0)
+            p[t] += change
+            if laws.is_load[t]:
+                totals[DEMAND_CHANGE] -= limits.per_phase * change
+            else:
+                totals[OTHER_CHANGE] += limits.per_phase * change
+
+
+@inner_kernel
+def _store_exchange(
+    network: Network, limits: Limits, states: States, sweep: Sweep, rows: Ints, flows: Flows
+) -> None:
+    """What each slack supplies: the power into the elements at its node, less what devices there give."""
+    totals, p = packs(states.scratch, _WIDTH, SPARE), packs(states.p, _WIDTH, 0)
+    for slack in range(len(flows.slack_pu)):
+        totals[_VALUE] = 0.0 * packs(states.v_re, _WIDTH, 0)[0]
+        for k in range(len(limits.slack)):
+            if limits.slack[k] == slack:
+                totals[_VALUE] += limits.per_phase * _flow(limits.exchange, states, k)[2]
+        for t in sweep.terminals[: sweep.sizes[0]]:
+            if limits.slack_of_conductor[network.feeds.ends[t, 0]] == slack:
+                totals[_VALUE] -= limits.per_phase * p[t]
+        _write(states, rows, flows.slack_pu[slack])
 
 
 @kernel
-def store_phasors(lanes: Lanes, rows: Ints, v_pu: Complexes) -> None:
-    """Write the complex voltages as [interval, node]."""
-    for t, row in enumerate(rows):
+def store_phasors(states: States, rows: Ints, v_pu: Complexes) -> None:
+    """Write the complex voltages as [interval, conductor]."""
+    for lane, row in enumerate(rows):
         for i in range(v_pu.shape[1]):
-            v_pu[row, i] = complex(lanes.v_re[i, t], lanes.v_im[i, t])
+            v_pu[row, i] = complex(states.v_re[i, lane], states.v_im[i, lane])

@@ -1,4 +1,4 @@
-"""The power-flow Jacobian in 2×2 blocks: rows (P, Q), columns (θ, ln|v|), factored on Y's pattern."""
+"""The power-flow Jacobian in 2×2 blocks, factored on Y's pattern."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from simgrid._arrays import Complexes, Floats, Indices
-from simgrid.kernels.compiling import inner_kernel, kernel
+from simgrid.kernels.compiling import inner_kernel
 from simgrid.powerflow.network import PQ, PV
 from simgrid.powerflow.pattern import Pattern
 
@@ -23,6 +23,7 @@ class Jacobian(NamedTuple):
 
 
 def new_jacobian(pattern: Pattern) -> Jacobian:
+    """Room for the Jacobian of any switching state of a grid."""
     count = len(pattern.order)
     return Jacobian(
         np.zeros((len(pattern.column), 4)),
@@ -34,16 +35,19 @@ def new_jacobian(pattern: Pattern) -> Jacobian:
 
 @inner_kernel
 def _get(blocks: Floats, k: int) -> Block:
+    """Block k."""
     return blocks[k, 0], blocks[k, 1], blocks[k, 2], blocks[k, 3]
 
 
 @inner_kernel
 def _put(blocks: Floats, k: int, b: Block) -> None:
+    """Overwrite block k."""
     blocks[k, 0], blocks[k, 1], blocks[k, 2], blocks[k, 3] = b
 
 
 @inner_kernel
 def _product(a: Block, b: Block) -> Block:
+    """a·b."""
     return (
         a[0] * b[0] + a[1] * b[2],
         a[0] * b[1] + a[1] * b[3],
@@ -54,30 +58,31 @@ def _product(a: Block, b: Block) -> Block:
 
 @inner_kernel
 def _times(b: Block, x: complex) -> complex:
+    """b·x, with x as a pair."""
     return complex(b[0] * x.real + b[1] * x.imag, b[2] * x.real + b[3] * x.imag)
 
 
 @inner_kernel
 def _transposed_times(b: Block, x: complex) -> complex:
+    """bᵀ·x, with x as a pair."""
     return complex(b[0] * x.real + b[2] * x.imag, b[1] * x.real + b[3] * x.imag)
 
 
-@kernel
-def factor_jacobian(pattern: Pattern, y: Complexes, v: Complexes, jacobian: Jacobian) -> None:
-    """Take the derivatives at v and factor them, row by row; the diagonal gets inverted pivots.
+@inner_kernel
+def fill_power_form(pattern: Pattern, y: Complexes, v: Complexes, jacobian: Jacobian) -> None:
+    """The network's part on a balanced grid: rows (P, Q) by columns (θ, ln|v|).
 
     With t_ij = v_i·conj(y_ij v_j) and s_i = Σ_j t_ij:
     ∂s_i/∂θ_j = j(δ_ij s_i − t_ij) and ∂s_i/∂ln|v_j| = δ_ij s_i + t_ij.
     """
-    order, start, diagonal, column = pattern
-    blocks, kind, power, slot = jacobian
-    for i in order:
+    _, start, diagonal, column = pattern
+    blocks, kind, power, _ = jacobian
+    for i in range(len(v)):
         has_p, has_q = 1.0 * (kind[i] <= PV), 1.0 * (kind[i] == PQ)
         s = 0j
         for k in range(start[i], start[i + 1]):
             t = v[i] * (y[k] * v[column[k]]).conjugate()
             s += t
-            slot[column[k]] = k
             _put(blocks, k, (has_p * t.imag, has_p * t.real, -has_q * t.real, has_q * t.imag))
         power[i] = s
         d = diagonal[i]
@@ -86,6 +91,41 @@ def factor_jacobian(pattern: Pattern, y: Complexes, v: Complexes, jacobian: Jaco
         blocks[d, 2] += has_q * s.real
         blocks[d, 3] += 1.0 - has_q + has_q * s.imag
 
+
+@inner_kernel
+def fill_current_form(pattern: Pattern, y: Complexes, jacobian: Jacobian) -> None:
+    """The network's part on an unbalanced grid: the current's real and imaginary part by the voltage's.
+
+    The power form fails at a neutral, whose voltage is close to zero.
+    """
+    _, start, diagonal, _ = pattern
+    for i in range(len(diagonal)):
+        for k in range(start[i], start[i + 1]):
+            a = y[k] if jacobian.kind[i] == PQ else complex(1.0 * (k == diagonal[i]))
+            _put(jacobian.blocks, k, (a.real, -a.imag, a.imag, a.real))
+
+
+@inner_kernel
+def add_to_block(
+    pattern: Pattern, jacobian: Jacobian, i: int, j: int, by_re: complex, by_im: complex
+) -> None:
+    """Add two columns to the block (i, j), unless i is held or either is earth."""
+    if i < len(jacobian.kind) and jacobian.kind[i] == PQ:
+        for k in range(pattern.start[i], pattern.start[i + 1]):
+            if pattern.column[k] == j:
+                a, b, c, d = _get(jacobian.blocks, k)
+                _put(jacobian.blocks, k, (a + by_re.real, b + by_im.real, c + by_re.imag, d + by_im.imag))
+
+
+@inner_kernel
+def factor_blocks(pattern: Pattern, jacobian: Jacobian) -> None:
+    """J = LU in place, row by row without pivoting; the diagonal gets inverted pivots."""
+    order, start, diagonal, column = pattern
+    blocks, _, _, slot = jacobian
+    for i in order:
+        d = diagonal[i]
+        for k in range(start[i], start[i + 1]):
+            slot[column[k]] = k
         for k in range(start[i], d):
             j = column[k]
             lower = _product(_get(blocks, k), _get(blocks, diagonal[j]))
@@ -103,7 +143,7 @@ def factor_jacobian(pattern: Pattern, y: Complexes, v: Complexes, jacobian: Jaco
         _put(blocks, d, (p[3] * scale, -p[1] * scale, -p[2] * scale, p[0] * scale))
 
 
-@kernel
+@inner_kernel
 def solve_jacobian(pattern: Pattern, blocks: Floats, x: Complexes) -> None:
     """x ← J⁻¹ x."""
     order, start, diagonal, column = pattern
@@ -120,7 +160,7 @@ def solve_jacobian(pattern: Pattern, blocks: Floats, x: Complexes) -> None:
         x[i] = _times(_get(blocks, diagonal[i]), total)
 
 
-@kernel
+@inner_kernel
 def solve_adjoint(pattern: Pattern, blocks: Floats, x: Complexes) -> None:
     """x ← J⁻ᵀ x: from a function's gradient in the voltages to its gradient in the injections."""
     order, start, diagonal, column = pattern

@@ -5,85 +5,119 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse import csgraph
 from scipy.sparse.linalg import spsolve
 
 from simgrid._arrays import Bools, Complexes, Floats, Indices
-from simgrid.grid.admittance import branch_admittances, bus_admittance
+from simgrid.errors import InputError
+from simgrid.grid.conductors import EARTH, Phases
 from simgrid.grid.model import Grid
-from simgrid.grid.topology import Supply, supply
+from simgrid.grid.topology import Supply
 from simgrid.kernels.compiling import kernel
-from simgrid.powerflow.pattern import Pattern, elimination_pattern, on_pattern
+from simgrid.powerflow.pattern import Pattern, elimination_pattern, pattern_by_node, places_in
+from simgrid.powerflow.terminals import Feeds, Laws
 
 PQ, PV, SLACK, DEAD = range(4)
 
 
 class Network(NamedTuple):
-    """The equations. Slack and dead nodes stay in the matrices, as rows of the identity."""
+    """The equations, per conductor. Slack and dead ones stay in the matrices, as rows of the identity."""
 
     pattern: Pattern
     y: Complexes
     y_factors: Complexes  # LU with inverted pivots; used where there are no PV nodes
     kind: NDArray[np.int8]
-    v_starts: Complexes  # [attempt, node]; without PV nodes the first is the no-load voltage
+    v_starts: Complexes  # [attempt, conductor]; without PV nodes the first is the no-load voltage
+    v_outer: Complexes  # what one pu more at the outer grids adds to each start
     q_range_pu: Floats  # [node, (min, max)] of the regulating generators; infinite unless enforced
+    branch_ends: Indices  # [closed branch, (from, to)], on a balanced grid
+    branch_turn: Complexes  # exp(j·shift) of those
     has_pv: bool
+    is_balanced: bool
+    feeds: Feeds
+    laws: Laws | None  # with None, kernels are compiled without the code for laws and phases
+
+    @property
+    def variant(self) -> bool:
+        """Which of the two compiled forms of a kernel this network needs."""
+        return self.laws is None
 
 
-class Limits(NamedTuple):
-    """What a solved state is measured against."""
+class Equations:
+    """What all switching states of a grid share: the pattern, and where each admittance goes in it."""
 
-    vm_range_pu: Floats  # [node, (min, max)]; no limit where dead
-    ends: Indices  # [branch, (from, to)]
-    two_port: Complexes  # [branch, (ff, ft, tf, tt)]
-    per_rating: Floats  # [branch, (from, to)]: 1 / rating, so 0 where there is none
-    rates_current: Bools
+    def __init__(self, grid: Grid, circuit: Phases) -> None:
+        self._circuit, conductor = circuit, circuit.ends.conductor
+        rows, columns = conductor[circuit.couplings.end], conductor[circuit.couplings.other_end]
+        self._used = np.flatnonzero((rows != EARTH) & (columns != EARTH))
+        self._rows, self._columns = rows[self._used], columns[self._used]
+        if grid.phases:
+            _refuse_pv_nodes(grid)
+            tables = grid.loads, grid.renewables, grid.storage, grid.generators
+            has_device = np.isin(np.arange(len(grid.nodes)), np.concatenate([t.node for t in tables]))
+            self.pattern = pattern_by_node(circuit.conductors.node, self._rows, self._columns, has_device)
+        else:
+            self.pattern = elimination_pattern(len(grid.nodes), self._rows, self._columns)
+        self._place = places_in(self.pattern, self._rows, self._columns)
+        self._supplied: dict[bytes, Bools] = {}
 
+    def network(
+        self, grid: Grid, fed: Supply, couplings_pu: Complexes, enforce_q_limits: bool, feeds: Feeds
+    ) -> Network:
+        """The kernels' view of one switching state, without laws."""
+        pattern, values = self.pattern, couplings_pu[self._used]
+        y = np.bincount(self._place, values.real, len(pattern.column)).astype(complex)
+        y.imag = np.bincount(self._place, values.imag, len(pattern.column))
+        kind, carried, v_outer = self._sources(grid, fed, values) if grid.phases else _setpoints(grid, fed)
+        has_pv = bool((kind == PV).any())
 
-def lay_out(grid: Grid, enforce_q_limits: bool, pattern: Pattern | None = None) -> tuple[Network, Limits]:
-    """Build the kernels' view of a grid. The pattern of any other switching state of it can be reused."""
-    fed = supply(grid)
-    nodes, branches, generators = grid.nodes, grid.branches, grid.generators
-    two_ports = branch_admittances(branches, fed.branch)
-    admittance = bus_admittance(grid, two_ports)
-    pattern = pattern or elimination_pattern(admittance)
-    y = on_pattern(pattern, admittance)
+        y_factors = np.where(np.repeat(kind, np.diff(pattern.start)) == PQ, y, 0)
+        y_factors[pattern.diagonal[kind != PQ]] = 1
+        if has_pv:
+            guesses = [grid.nodes.v_start_pu, np.exp(1j * _linear_angles(grid, fed, kind, np.angle(carried)))]
+        else:
+            _factor(pattern, y_factors, np.empty(len(kind), np.uint32))
+            guesses = [np.where(kind == PQ, 0, carried)]
+            substitute(pattern, y_factors, guesses[0])
+            substitute(pattern, y_factors, v_outer)
+        if not grid.phases:
+            guesses += [carried] if has_pv else [grid.nodes.v_start_pu, carried]
+            guesses = [_with_setpoints(guess, carried, kind) for guess in guesses]
+            guesses = [guess for guess in guesses if np.isfinite(guess).all()]
 
-    slack = fed.generator & generators.is_slack
-    holds = fed.generator & generators.regulates | slack
-    kind = np.where(fed.node, PQ, DEAD).astype(np.int8)
-    kind[generators.node[holds]] = PV
-    kind[generators.node[slack]] = SLACK
-    has_pv = bool((kind == PV).any())
+        branches, closed = grid.branches, fed.branch & (grid.phases is None)
+        supplied = np.r_[kind != DEAD, True][feeds.ends].all(axis=1)
+        return Network(
+            pattern=pattern,
+            y=y,
+            y_factors=y_factors,
+            kind=kind,
+            v_starts=np.array(guesses),
+            v_outer=v_outer,
+            q_range_pu=_reactive_ranges(grid, fed, enforce_q_limits),
+            branch_ends=np.c_[branches.from_node, branches.to_node][closed].astype(np.uint32),
+            branch_turn=np.exp(1j * branches.shift_rad[closed]),
+            has_pv=has_pv,
+            is_balanced=grid.phases is None,
+            feeds=feeds._replace(factor=feeds.factor * supplied[feeds.terminal]),
+            laws=None,
+        )
 
-    q_range_pu = np.full((len(nodes), 2), [-np.inf, np.inf])
-    if enforce_q_limits:
-        for side, limit_mvar in enumerate((generators.q_min_mvar, generators.q_max_mvar)):
-            q_range_pu[:, side] = np.bincount(generators.node[holds], limit_mvar[holds], len(nodes))
-        q_range_pu /= grid.base_mva
-
-    carried = np.exp(1j * fed.angle_rad)
-    carried[generators.node[holds]] *= generators.vm_set_pu[holds]
-    carried[generators.node[slack]] = (generators.vm_set_pu * np.exp(1j * generators.va_set_rad))[slack]
-    y_factors = np.where(np.repeat(kind, np.diff(pattern.start)) == PQ, y, 0)
-    y_factors[pattern.diagonal[kind != PQ]] = 1
-    if has_pv:
-        guesses = [nodes.v_start_pu, np.exp(1j * _linear_angles(grid, fed, kind, np.angle(carried)))]
-    else:
-        _factor(pattern, y_factors, np.empty(len(nodes), np.uint32))
-        guesses = [np.where(kind == PQ, 0, carried)]
-        substitute(pattern, y_factors, guesses[0])
-        guesses.append(nodes.v_start_pu)
-    starts = [_with_setpoints(guess, carried, kind) for guess in guesses]
-    v_starts = np.array([start for start in starts if np.isfinite(start).all()] + [carried])
-
-    limits = Limits(
-        vm_range_pu=np.where(fed.node[:, None], np.c_[nodes.vm_min_pu, nodes.vm_max_pu], [0, np.inf]),
-        ends=np.c_[branches.from_node, branches.to_node].astype(np.uint32),
-        two_port=np.column_stack(two_ports),
-        per_rating=1 / np.c_[branches.rating_from_pu, branches.rating_to_pu],
-        rates_current=branches.rates_current.copy(),
-    )
-    return Network(pattern, y, y_factors, kind, v_starts, q_range_pu, has_pv), limits
+    def _sources(
+        self, grid: Grid, fed: Supply, values: Complexes
+    ) -> tuple[NDArray[np.int8], Complexes, Complexes]:
+        """`_setpoints` for an unbalanced grid. A conductor that nothing ties to a source is dead."""
+        conductors, generators = self._circuit.conductors, grid.generators
+        source, coupled = conductors.source, values != 0
+        held = (source >= 0) & fed.generator[source]
+        if (key := coupled.tobytes() + held.tobytes()) not in self._supplied:
+            places = self._rows[coupled], self._columns[coupled]
+            links = sparse.coo_array((np.ones(len(places[0])), places), shape=(len(held), len(held)))
+            island = csgraph.connected_components(links, directed=False)[1]
+            self._supplied[key] = np.isin(island, island[held])
+        kind = np.select([held, self._supplied[key]], [SLACK, PQ], DEAD).astype(np.int8)
+        phasor = held * np.exp(1j * (generators.va_set_rad[source] + conductors.source_rad))
+        return kind, phasor * generators.vm_set_pu[source], phasor * generators.is_external[source]
 
 
 def scheduled_generation(grid: Grid) -> tuple[Bools, Bools]:
@@ -91,6 +125,41 @@ def scheduled_generation(grid: Grid) -> tuple[Bools, Bools]:
     generators = grid.generators
     active = generators.in_service & ~generators.is_slack
     return active, active & ~generators.regulates
+
+
+def _refuse_pv_nodes(grid: Grid) -> None:
+    generators = grid.generators
+    if (holds := generators.in_service & generators.regulates & ~generators.is_slack).any():
+        raise InputError(
+            f"{grid.name}: {generators.name[holds][0]} holds a voltage, which on an unbalanced grid only "
+            "a slack can do. Give it a reactive power instead."
+        )
+
+
+def _setpoints(grid: Grid, fed: Supply) -> tuple[NDArray[np.int8], Complexes, Complexes]:
+    """Per node: its kind, the held voltages carried through the shifts, and the outer grids' phasors."""
+    generators = grid.generators
+    slack = fed.generator & generators.is_slack
+    holds = fed.generator & generators.regulates | slack
+    kind = np.where(fed.node, PQ, DEAD).astype(np.int8)
+    kind[generators.node[holds]] = PV
+    kind[generators.node[slack]] = SLACK
+    carried, v_outer = np.exp(1j * fed.angle_rad), np.zeros(len(kind), complex)
+    carried[generators.node[holds]] *= generators.vm_set_pu[holds]
+    phasor = np.exp(1j * generators.va_set_rad)
+    carried[generators.node[slack]] = (generators.vm_set_pu * phasor)[slack]
+    v_outer[generators.node[slack]] = (generators.is_external * phasor)[slack]
+    return kind, carried, v_outer
+
+
+def _reactive_ranges(grid: Grid, fed: Supply, enforced: bool) -> Floats:
+    generators, count = grid.generators, len(grid.nodes)
+    if not enforced:
+        return np.full((count, 2), [-np.inf, np.inf])
+    holds = fed.generator & (generators.regulates | generators.is_slack)
+    limits_mvar = generators.q_min_mvar[holds], generators.q_max_mvar[holds]
+    sums_mvar = [np.bincount(generators.node[holds], limit_mvar, count) for limit_mvar in limits_mvar]
+    return np.column_stack(sums_mvar) / grid.base_mva
 
 
 def _with_setpoints(guess: Complexes, carried: Complexes, kind: NDArray[np.int8]) -> Complexes:

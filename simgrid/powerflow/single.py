@@ -1,58 +1,61 @@
-"""One state: the fixed-point iteration where it applies, and Newton–Raphson behind it."""
+"""One state: the iteration where it applies, and Newton–Raphson from several starts behind it."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from simgrid._arrays import Complexes
+from simgrid._arrays import Complexes, Ints
 from simgrid.kernels.compiling import inner_kernel, kernel
-from simgrid.powerflow.jacobian import Jacobian, factor_jacobian, new_jacobian, solve_jacobian
-from simgrid.powerflow.network import PQ, PV, Network, substitute
+from simgrid.kernels.lanes import ONE_LANE
+from simgrid.powerflow.iteration import States, Sweep, iterate, new_states, new_sweep, take_powers
+from simgrid.powerflow.network import PV, Network
+from simgrid.powerflow.newton import FAILED, Newton, new_newton, newton
 
-FAILED = -1  # in place of an iteration count
-FIXED_POINT_ITERATIONS = 40
-FIXED_POINT_STEP_PU = 1e-9  # on feeders the error left is about a tenth of the last step
-_NEWTON_ITERATIONS = 30
-_NEWTON_STEP = 1e-6  # the error left is about its square
-_LARGEST_STEP = 0.7  # in radians and in ln|v|
+_ITERATIONS = 50  # beyond this Newton–Raphson is quicker
+_STEP_PU = 4e-10  # on feeders the error left is about a tenth of the last step
 
 
 class Workspace(NamedTuple):
-    jacobian: Jacobian
-    injection: Complexes  # with the reactive power of generators that met a limit
-    step: Complexes
+    """The arrays in which one state is solved."""
+
+    newton: Newton
+    states: States
+    sweep: Sweep
+    first_row: Ints
+    adjoint: Complexes  # per conductor: see `sensitivity.differentiate`
+    v: Complexes  # the state that was last linearised
 
 
-def new_workspace(network: Network) -> Workspace:
-    count = len(network.kind)
-    return Workspace(new_jacobian(network.pattern), np.zeros(count, complex), np.zeros(count, complex))
+def new_workspace(network: Network, like: Workspace | None = None) -> Workspace:
+    """Room to solve states of a network. It shares what it can with that of another switching state."""
+    if like:
+        return like._replace(sweep=new_sweep(network))
+    adjoint, v = np.zeros((2, len(network.kind)), complex)
+    first_row = np.zeros(1, np.int64)
+    return Workspace(new_newton(network), new_states(network, 1), new_sweep(network), first_row, adjoint, v)
 
 
 @kernel
 def solve_state(network: Network, injection: Complexes, v: Complexes, work: Workspace) -> int:
-    """Solve v·conj(Yv) = s, starting from v unless it holds NaN. Returns the iterations or FAILED.
+    """Solve one state, in pu, starting from v unless it holds NaN. Returns the iterations or FAILED.
 
     After a failure v is NaN, so that it can neither pass as a result nor mislead the next solve.
     """
-    for attempt in range(-1, len(network.v_starts)):
-        if attempt < 0 and math.isnan(v[0].real):
-            continue
+    is_warm, places = not math.isnan(v[0].real), len(network.feeds.start) - 1
+    outer_pu = injection[places].real if len(injection) > places else 0.0
+    if not network.has_pv:
+        iterations = _iterate_one(network, injection, v, work, is_warm)
+        if iterations != FAILED:
+            return iterations
+    for attempt in range(-1 if is_warm else 0, len(network.v_starts)):
         for i in range(len(v)):
-            work.jacobian.kind[i] = network.kind[i]
-            work.injection[i] = injection[i]
-            start = network.v_starts[max(attempt, 0), i]
+            start = network.v_starts[max(attempt, 0), i] + outer_pu * network.v_outer[i]
             if attempt >= 0 or network.kind[i] > PV:
                 v[i] = start
             elif network.kind[i] == PV:
                 v[i] *= abs(start) / abs(v[i])
-        if attempt <= 0 and not network.has_pv:
-            iterations = _fixed_point(network, injection, v, work.step)
-            if iterations != FAILED:
-                return iterations
-            for i in range(len(v)):
-                v[i] = network.v_starts[0, i]
-        iterations = _newton(network, v, work)
+        iterations = newton(network, injection, v, work.newton)
         if iterations != FAILED:
             return iterations
     v[:] = complex(np.nan, np.nan)
@@ -60,56 +63,13 @@ def solve_state(network: Network, injection: Complexes, v: Complexes, work: Work
 
 
 @inner_kernel
-def _fixed_point(network: Network, s: Complexes, v: Complexes, rise: Complexes) -> int:
-    """v ← w + Y⁻¹ conj(s / v), with w the no-load voltage."""
-    for iteration in range(1, FIXED_POINT_ITERATIONS + 1):
-        for i in range(len(v)):
-            scale = (network.kind[i] == PQ) / (v[i].real ** 2 + v[i].imag ** 2)
-            current = s[i].conjugate() * v[i]
-            rise[i] = complex(current.real * scale, current.imag * scale)
-        substitute(network.pattern, network.y_factors, rise)
-        unsettled = 0
-        for i in range(len(v)):
-            new = network.v_starts[0, i] + rise[i]
-            change = new - v[i]
-            unsettled += not change.real**2 + change.imag**2 < FIXED_POINT_STEP_PU**2
-            v[i] = new
-        if unsettled == 0:
-            return iteration
-    return FAILED
-
-
-@inner_kernel
-def _newton(network: Network, v: Complexes, work: Workspace) -> int:
-    """Damped Newton–Raphson in polar form. A generator that passes a reactive limit is held at it."""
-    jacobian, s, step = work
-    total = since_switch = 0
-    while since_switch < _NEWTON_ITERATIONS:
-        total += 1
-        since_switch += 1
-        factor_jacobian(network.pattern, network.y, v, jacobian)
-        for i in range(len(v)):
-            mismatch, kind = s[i] - jacobian.power[i], jacobian.kind[i]
-            step[i] = complex(mismatch.real if kind <= PV else 0.0, mismatch.imag if kind == PQ else 0.0)
-        solve_jacobian(network.pattern, jacobian.blocks, step)
-        largest = 0.0
-        for i in range(len(v)):
-            size = max(abs(step[i].real), abs(step[i].imag))
-            if not size < np.inf:
-                return FAILED
-            largest = max(largest, size)
-        damping = min(1.0, _LARGEST_STEP / largest)
-        for i in range(len(v)):
-            turn_rad, growth = damping * step[i].real, 1.0 + damping * step[i].imag
-            v[i] *= complex(growth * math.cos(turn_rad), growth * math.sin(turn_rad))
-        if largest < _NEWTON_STEP:
-            for i in range(len(v)):
-                q_pu = jacobian.power[i].imag - s[i].imag
-                allowed_pu = min(max(q_pu, network.q_range_pu[i, 0]), network.q_range_pu[i, 1])
-                if jacobian.kind[i] == PV and allowed_pu != q_pu:
-                    jacobian.kind[i] = PQ
-                    s[i] += complex(0.0, allowed_pu)
-                    since_switch = 0
-            if since_switch:
-                return total
-    return FAILED
+def _iterate_one(network: Network, injection: Complexes, v: Complexes, work: Workspace, is_warm: bool) -> int:
+    """The iteration in a single lane. It leaves v as it was unless it settles."""
+    states = work.states
+    take_powers(network, injection.reshape(1, len(injection)), work.first_row, states, work.sweep, ONE_LANE)
+    for i in range(len(v) * is_warm):
+        states.v_re[i, 0], states.v_im[i, 0] = v[i].real, v[i].imag
+    iterations = iterate(network, states, work.sweep, ONE_LANE, is_warm, _STEP_PU, _ITERATIONS)
+    for i in range(len(v) * (iterations != FAILED)):
+        v[i] = complex(states.v_re[i, 0], states.v_im[i, 0])
+    return iterations

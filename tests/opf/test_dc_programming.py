@@ -9,7 +9,6 @@ from simgrid.opf.curtailment.control_space import ControlSpace
 from simgrid.opf.curtailment.problem import Controls, Outcome
 from simgrid.opf.curtailment.voltage_space import VoltageSpace, admittance_of
 from simgrid.opf.single.merkli import power_eigenvalues
-from simgrid.powerflow.limits import measure
 from simgrid.powerflow.snapshot import snapshot_injection_pu
 from simgrid.powerflow.solver import Solver
 from tests.support import dense_admittance, feeder
@@ -43,7 +42,7 @@ def flow_at(solver, controls, x_pu):
     injection_pu, v_pu = snapshot_injection_pu(solver.grid), np.full(len(solver.dead), np.nan, complex)
     np.add.at(injection_pu, controls.node, controls.direction * x_pu)
     solver.solve(injection_pu, v_pu)
-    return v_pu, measure(solver.limits, v_pu, np.zeros(len(v_pu)), np.zeros(solver.limits.per_rating.shape))
+    return v_pu, solver.measure(v_pu).flags
 
 
 def compare(method, grid, controls, tolerance, from_ours=False):

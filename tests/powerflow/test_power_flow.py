@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from simgrid import power_flow
+from simgrid import load_grid, power_flow
 from simgrid.grid.model import Generators
 from simgrid.powerflow import block
-from simgrid.powerflow.jacobian import factor_jacobian, solve_adjoint, solve_jacobian
-from simgrid.powerflow.limits import NOT_CONVERGED, measure
+from simgrid.powerflow.limits import NOT_CONVERGED
 from simgrid.powerflow.snapshot import snapshot_injection_pu
 from simgrid.powerflow.solver import Solver
-from tests.support import dense_admittance, feeder, without_plants
+from tests.support import DATA, dense_admittance, feeder, without_plants
 
 KINDS = {"radial": {}, "meshed": {"loops": 6}, "pv buses": {"loops": 6, "pv_buses": 3}}
 
@@ -47,12 +46,13 @@ def test_block_and_single_paths_agree(kind):
     rows, flows = rng.permutation(150)[:101], solver.new_flows(150)
     solver.solve_rows(injection_pu, rows, flows, block_pu := np.zeros_like(injection_pu))
     for row in rows:
-        v_pu, vm_pu, loading = np.full(20, np.nan, complex), np.zeros(20), np.zeros((len(grid.branches), 2))
+        v_pu = solver.new_voltages()
         assert solver.solve(injection_pu[row], v_pu) > 0
         assert block_pu[row] == pytest.approx(v_pu, abs=2e-9)
-        assert flows.flags[row] == measure(solver.limits, v_pu, vm_pu, loading)
+        flags, vm_pu, loading, _ = solver.measure(v_pu)
+        assert flows.flags[row] == flags
         assert flows.vm_pu[:, row] == pytest.approx(vm_pu, abs=1e-7)
-        assert flows.loading_percent[:, row] == pytest.approx(100 * loading.max(axis=1), rel=1e-6, abs=1e-6)
+        assert flows.loading_percent[:, row] == pytest.approx(100 * loading, rel=1e-6, abs=1e-6)
     assert len(set(flows.flags[rows])) > 1
 
 
@@ -112,21 +112,28 @@ def test_a_generator_at_its_reactive_limit_lets_its_voltage_go():
     assert abs(held.v_pu[nodes[0]]) < 1.035 == pytest.approx(abs(held.v_pu[nodes[1]]))
 
 
-def test_jacobian_solves_match_finite_differences():
-    grid = feeder(12, loops=4, pv_buses=2)
-    solver, v_pu, rng = Solver(grid), np.full(12, np.nan, complex), np.random.default_rng(0)
-    solver.solve(snapshot_injection_pu(grid), v_pu)
-    steps = 1e-6 * np.eye(24).view(complex)  # θ in the real part, ln|v| in the imaginary part
-    moved = [
-        power(grid, v_pu * np.exp(1j * d.conj())) - power(grid, v_pu * np.exp(-1j * d.conj())) for d in steps
-    ]
-    dense, fixed = np.array(moved).view(float).T / 2e-6, [0, *(2 * grid.generators.node + 1)]
-    dense[fixed] = np.eye(24)[fixed]
+def test_a_start_near_a_false_solution_ends_at_the_true_one():
+    """The file's angles ignore a shift of 150°. pandapower gives these voltages for the same circuit."""
+    grid = load_grid(DATA / "control" / "shift-150.m")
+    half = power_flow(
+        replace(grid, loads=grid.loads.changed(p_mw=grid.loads.p_mw / 2, q_mvar=grid.loads.q_mvar / 2))
+    )
+    assert half.buses.vm_pu.tolist() == pytest.approx([1.02, 1.011686, 1.01], abs=1e-6)
+    assert half.loss_mw == pytest.approx(0.005017, abs=1e-6)
 
-    pattern, jacobian = solver.network.pattern, solver.work.jacobian
-    factor_jacobian(pattern, solver.network.y, v_pu, jacobian)
-    for solve, matrix in ((solve_jacobian, dense), (solve_adjoint, dense.T)):
-        x = rng.normal(size=24)
-        expected = np.linalg.solve(matrix, x)
-        solve(pattern, jacobian.blocks, x.view(complex))
-        assert x == pytest.approx(expected, rel=1e-5, abs=1e-7)
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_start_leads_to_another_root(kind):
+    rng = np.random.default_rng(0)
+    for seed in range(20):
+        grid = feeder(8, seed, plant_mw=0.1, load_mw=rng.uniform(0.2, 2.0), **KINDS[kind])
+        solver, true_pu = Solver(grid), power_flow(grid).v_pu
+        solver.network = solver.network._replace(has_pv=True)  # straight to Newton–Raphson
+        for _ in range(20):
+            v_pu = (
+                true_pu
+                * rng.uniform(0.02, 1.0, 8) ** rng.integers(2)
+                * np.exp(1j * rng.uniform(-3, 3) * rng.integers(2))
+            )
+            assert solver.solve(snapshot_injection_pu(grid), v_pu) > 0
+            assert v_pu == pytest.approx(true_pu, abs=1e-7)

@@ -23,7 +23,8 @@ from simgrid.opf.curtailment.working_set import (
     new_working_set,
 )
 from simgrid.optimize.dc.subproblem import Subproblem, dot, new_subproblem, solve_subproblem
-from simgrid.powerflow.network import Limits, Network
+from simgrid.powerflow.gauges import Limits
+from simgrid.powerflow.network import Network
 from simgrid.powerflow.single import FAILED, Workspace, solve_state
 from simgrid.powerflow.solver import Solver
 
@@ -90,7 +91,7 @@ def _minimise(
             worst_trial = find_excess(limits, v_trial, working)
             if stays or _step_pays(sub, working, count, promised):
                 watched = count
-                count, complete = add_violated(network, working, sub, count, 4 + 4 * iteration, not settled)
+                count, complete = add_violated(limits, working, sub, count, 4 + 4 * iteration, not settled)
                 if not stays and count > watched and worst_trial > max(worst, _OVERSHOOT):
                     _copy(x, x_trial)  # go back, now watching the limits that the step ran into
                     stays = True
@@ -98,7 +99,7 @@ def _minimise(
                 _copy(x_trial, x)
                 _copy(v_trial, v)
                 worst, reach = worst_trial, min(1.0, 2 * reach)
-                linearise(network, limits, work.jacobian, controls, v, working, sub, count, unit_pu)
+                linearise(network, limits, work, controls, s, v, working, sub, count, unit_pu)
         elif stays:
             break
         else:
@@ -137,7 +138,6 @@ def _begin(
     solvable = False
     for i in range(len(v)):
         solvable |= not math.isnan(v_start[i].real)
-        work.jacobian.kind[i] = network.kind[i]
     for i in range(len(v)):
         v[i] = network.v_starts[0, i] if solvable and math.isnan(v_start[i].real) else v_start[i]
     total_pu = 1e-12

@@ -7,7 +7,6 @@ from simgrid._arrays import Complexes, Floats
 from simgrid.grid.model import Grid
 from simgrid.opf.curtailment.problem import Controls, Correction, Outcome
 from simgrid.opf.single.merkli import Rows, VoltageProblem
-from simgrid.powerflow.limits import measure
 from simgrid.powerflow.network import PQ, PV
 from simgrid.powerflow.solver import Solver
 
@@ -107,6 +106,4 @@ class VoltageSpace:
         injection_pu = injection_pu.copy()
         np.add.at(injection_pu, self._controls.node, self._controls.direction * x_pu)
         solver.solve(injection_pu, v_pu)
-        return (
-            measure(solver.limits, v_pu, np.empty(len(v_pu)), np.empty(solver.limits.per_rating.shape)) == 0
-        )
+        return solver.measure(v_pu).flags == 0

@@ -14,8 +14,8 @@ from scipy import sparse
 from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid.kernels.compiling import inner_kernel, kernel
 from simgrid.optimize.dc.dual_gradient import DualWork, Hinges, maximise_dual, new_dual_work
+from simgrid.powerflow.gauges import Limits
 from simgrid.powerflow.limits import squared
-from simgrid.powerflow.network import Limits
 
 _FIRST_PENALTY, _DELTA_1, _DELTA_2 = 2.0, 0.1, 0.2  # Algorithm 1, for costs of at most 1
 
@@ -56,17 +56,17 @@ class VoltageProblem:
     """Rows on the powers, given by the caller, with the grid's voltage limits and ratings added."""
 
     def __init__(self, admittance: sparse.csr_array, limits: Limits, is_free: Bools, powers: Rows) -> None:
-        count, ends = len(is_free), limits.ends.astype(np.int64)
+        count, ends = len(is_free), limits.flows.across[:, 0].astype(np.int64).reshape(-1, 2)
         nodes, rating = np.arange(count), limits.per_rating.ravel()
         sizes = np.r_[np.tile(np.diff(admittance.indptr), 2), np.ones(count, int), np.full(len(rating), 2)]
         self._quadratics = _Quadratics(
-            admittance=np.r_[admittance.data, admittance.data, np.ones(count), limits.two_port.ravel()],
+            admittance=np.r_[admittance.data, admittance.data, np.ones(count), limits.flows.y],
             near=np.r_[nodes, nodes, nodes, ends.ravel()],
-            by_power=np.r_[np.zeros(3 * count, bool), ~np.repeat(limits.rates_current, 2)],
+            by_power=np.r_[np.zeros(3 * count, bool), ~limits.rates_current],
             is_free=is_free.astype(float),
             value=np.zeros(len(sizes)),
         )
-        current = (abs(limits.two_port.reshape(-1, 2)) ** 2).sum(axis=1)
+        current = (abs(limits.flows.y.reshape(-1, 2)) ** 2).sum(axis=1)
         eigenvalues = np.r_[
             power_eigenvalues(admittance), np.tile([1.0, 0.0], (count, 1)), np.c_[current, 0 * current]
         ]
