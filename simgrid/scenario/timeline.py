@@ -1,7 +1,7 @@
 """The run's intervals, and periods within them."""
 
 import math
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
 from simgrid.errors import InputError
@@ -28,10 +28,12 @@ def start_s(time: Timeline, interval: int = 0) -> int:
 
 
 def year_start_s(year: int, zone: str) -> int:
+    """When a local calendar year starts, in seconds since 1970."""
     return round(datetime(year, 1, 1, tzinfo=ZoneInfo(zone)).timestamp())
 
 
 def year_of(time_s: float, zone: str) -> int:
+    """The local calendar year of a time in seconds since 1970."""
     return datetime.fromtimestamp(time_s, ZoneInfo(zone)).year
 
 
@@ -40,7 +42,13 @@ def resolve_time(section: TimeSection, own: GridProfiles | None) -> Timeline:
     zone = section.zone or (own.zone if own else "UTC")
     step_s = step_seconds(section.step) if section.step else own.step_s if own else 900
     first_s = last_s = None
-    if own:
+    if own and getattr(own, "repeats", False):  # one turn of the pattern, by the local clock
+        first_s = seconds(section.start or own.start, zone)
+        end = datetime.fromtimestamp(first_s, ZoneInfo(zone)) + timedelta(
+            seconds=len(own.shapes) * own.step_s
+        )
+        last_s = first_s + max(math.ceil((end.timestamp() - first_s) / step_s), 1) * step_s
+    elif own:
         first_s = seconds(own.start, zone)
         last_s = first_s + len(own.shapes) * own.step_s
     first_s = seconds(section.start, zone) if section.start else first_s

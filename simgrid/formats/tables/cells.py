@@ -16,6 +16,7 @@ import numpy as np
 
 from simgrid._arrays import Ints
 from simgrid.errors import InputError, suggest
+from simgrid.formats.checks import listing
 from simgrid.formats.limits import MAX_TABLE_CELLS
 from simgrid.formats.text import check_workbook, decode
 
@@ -23,7 +24,10 @@ Row = tuple[int, list[Any]]  # its line, and its cells
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 200  # rows
-_DATED = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d:\d\d")
+_DATE = re.compile(r"\d[-/.]\d\d?[-/.]\d|\d{8}:\d")
+_CLOCK = re.compile(r"\d:\d\d")
+_NUMBER = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?")
+_CLOCKS_IN_A_HEADER = 6  # a row with so many clock times and no date is the header of a row per day
 _TOTAL = re.compile(r"(?i)(grand )?(total|totals|sum|summe|gesamt|totaal):?")
 _UNIT = re.compile(
     r"(?i)[\[(].*[\])]|[kM]?(Wh?|var|VA|V|A)|p\.?u\.?|[-%€$£]|eur|usd|utc|k?m|\S{1,3}/\w{2,3}|"
@@ -31,12 +35,13 @@ _UNIT = re.compile(
 
 
 class TableOptions(NamedTuple):
-    """What settles a file that doesn't speak for itself. The fields are keys of the scenario."""
+    """What settles a file that doesn't speak for itself. All but the last are keys of the scenario."""
 
     decimal: str | None = None
     date_order: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    may_lack_header: bool = False  # then columns without one are named #1, #2, ...
 
 
 class Cells(NamedTuple):
@@ -63,17 +68,20 @@ def read_cells(data: bytes, path: Path, expected: Collection[str], options: Tabl
     if data.startswith(b"PAR1"):
         return _parquet(data, path)
     if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, path, keys, options.sheet)
+        return _workbook(data, path, keys, options)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old or encrypted Excel file; save it as .xlsx or CSV.")
     text, guesses = decode(data, path, options.encoding)
+    if re.match(r'"[^"\n]*,""[^"\n].*"""\n', text):  # a spreadsheet has saved each line as one cell
+        text = re.sub(r'(?m)^"(.*)"$', lambda line: line[1].replace('""', '"'), text)
     if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
         delimiter, text = hint[1], text[hint.end() - 1 :]
     else:
         start = text[:1_000_000]
         delimiter = max(_DELIMITERS, key=lambda mark: _fit(_head(_rows(start, mark, None)), keys))
-    cells = _body(_rows(text, delimiter, path), path, keys, delimiter)
-    return cells._replace(warnings=tuple(f"{guess} The key `encoding` names another." for guess in guesses))
+    cells = _body(_rows(text, delimiter, path), path, keys, delimiter, options)
+    doubts = (f"{guess} The key `encoding` names another." for guess in guesses)
+    return cells._replace(warnings=(*doubts, *cells.warnings))
 
 
 def _rows(text: str, delimiter: str, path: Path | None) -> Iterator[Row]:
@@ -105,7 +113,10 @@ def _matches(cells: list[Any], keys: set[str]) -> int:
 
 
 def _is_dated(cells: list[Any]) -> bool:
-    return any(isinstance(cell, str) and _DATED.search(cell) for cell in cells)
+    texts = [cell for cell in cells if isinstance(cell, str)]
+    return (
+        any(map(_DATE.search, texts)) or 0 < sum(map(bool, map(_CLOCK.search, texts))) < _CLOCKS_IN_A_HEADER
+    )
 
 
 def _is_units(cells: list[Any]) -> bool:
@@ -138,7 +149,7 @@ def _fit(head: list[Row], keys: set[str]) -> tuple[bool, int, int]:
     return len(header) > 1, _matches(header, keys), alike
 
 
-def _body(rows: Iterable[Row], path: Path, keys: set[str], delimiter: str) -> Cells:
+def _body(rows: Iterable[Row], path: Path, keys: set[str], delimiter: str, options: TableOptions) -> Cells:
     filled, count = [], 0
     for row in rows:
         if (count := count + len(row[1])) > MAX_TABLE_CELLS:
@@ -148,22 +159,45 @@ def _body(rows: Iterable[Row], path: Path, keys: set[str], delimiter: str) -> Ce
     if not filled:
         raise InputError(f"{path}: the file is empty.")
     top = _header_row(filled[:_HEADER_WITHIN], keys)
-    header = filled[top][1]
-    if _is_dated(header) and not _matches(header, keys):
-        raise InputError(f"{path}: the table needs a header row that names its columns.")
+    header, below, notes = filled[top][1], filled[top + 1 :], []
     width = max(place for place, cell in enumerate(header, start=1) if cell != "")
-    body = [row for row in filled[top + 1 :] if row[1] != header and not _is_comment(row[1], width)]
-    notes = [f"{path.name}, line {line} holds no data and was left out." for line in _trim(body, width)]
+    is_numbers = options.may_lack_header and all(_NUMBER.fullmatch(str(cell)) for cell in header[:width])
+    if (is_numbers or _is_dated(header)) and not _matches(header, keys):
+        if not options.may_lack_header:
+            raise InputError(f"{path}: the table needs a header row that names its columns.")
+        width = max(len(cells) for _, cells in filled[top : top + _HEADER_WITHIN])
+        header, below = [f"#{place + 1}" for place in range(width)], filled[top:]
+        notes.append(f"{path.name} has no header, so line {filled[top][0]} is data.")
+    doubts = _cut_second_table(below, header, path)
+    body = [row for row in below if row[1] != header and not _is_comment(row[1], width)]
+    units, footer = _trim(body, width)
+    if dropped := [line for line, _ in units + footer]:
+        which = f"line {dropped[0]} holds no data and was" if len(dropped) == 1 else ""
+        notes.append(f"{path.name}, {which or f'lines {listing(dropped)} hold no data and were'} left out.")
     if len(body) * width > MAX_TABLE_CELLS:
         raise InputError(f"{path}: the table has more than the limit of {MAX_TABLE_CELLS:,} cells.")
     table = np.full((len(body), width), "", dtype=object)
     for place, (line, cells) in enumerate(body):
-        if _filled(cells[width if delimiter == "," else len(header) :]):
+        # Under a header's empty cells, a number may be the second half of one with a decimal comma.
+        is_split = delimiter == "," and any(map(_NUMBER.fullmatch, cells[width:]))
+        if is_split or _filled(cells[len(header) :]):
             hint = " Numbers with a decimal comma need quotation marks here." if delimiter == "," else ""
             raise InputError(f"{path}, line {line}: it has more cells than the header's {width}.{hint}")
         table[place, : min(len(cells), width)] = cells[:width]
     lines = np.array([line for line, _ in body], dtype=np.int64)
-    return Cells([str(cell) for cell in header[:width]], list(table.T), lines, delimiter, notes)
+    names, remarks = [str(cell) for cell in header[:width]], tuple(row[1] for row in filled[:top] + footer)
+    return Cells(
+        names, list(table.T), lines, delimiter, notes, doubts, remarks, tuple(row[1] for row in units)
+    )
+
+
+def _cut_second_table(rows: list[Row], header: list[Any], path: Path) -> tuple[str, ...]:
+    """Remove what follows a blank line and another header that starts as the first; warn if there is any."""
+    for place, (line, cells) in enumerate(rows):
+        if cells[0] == header[0] != "" and cells != header and place and rows[place - 1][0] < line - 1:
+            del rows[place:]
+            return (f"{path}, line {line}: a second table begins here, and was left out.",)
+    return ()
 
 
 def _is_comment(cells: list[Any], width: int) -> bool:
@@ -175,22 +209,25 @@ def _is_comment(cells: list[Any], width: int) -> bool:
     )
 
 
-def _trim(body: list[Row], width: int) -> list[int]:
-    """Remove a row of units at the top, and totals and remarks at the bottom; return their lines."""
-    dropped = []
-    if len(body) > 1 and _is_units(body[0][1]):
-        dropped.append(body.pop(0)[0])
+def _trim(body: list[Row], width: int) -> tuple[list[Row], list[Row]]:
+    """Remove a row of units at the top, and totals and remarks at the bottom, and return both."""
+    units = [body.pop(0)] if len(body) > 1 and _is_units(body[0][1]) else []
+    footer: list[Row] = []
     while len(body) > 1:
         cells = body[-1][1]
         first = str(next(cell for cell in cells if cell != ""))
-        remark = _filled(cells) == 1 < width and first[0].isalpha() and " " in first
+        # Below a column of dates, words are a legend even if they hold a delimiter.
+        is_apart = _filled(cells) == 1 < width or (
+            _is_dated(body[0][1][:1]) and not _is_dated(cells[:1]) and cells[0] != ""
+        )
+        remark = is_apart and ((first[0].isalpha() and " " in first) or not first.strip("=*_"))
         if not remark and not _TOTAL.fullmatch(first):
             break
-        dropped.append(body.pop()[0])
-    return dropped
+        footer.insert(0, body.pop())
+    return units, footer
 
 
-def _workbook(data: bytes, path: Path, keys: set[str], name: str | None) -> Cells:
+def _workbook(data: bytes, path: Path, keys: set[str], options: TableOptions) -> Cells:
     import openpyxl
 
     check_workbook(data, path)
@@ -199,10 +236,10 @@ def _workbook(data: bytes, path: Path, keys: set[str], name: str | None) -> Cell
             warnings.simplefilter("ignore")  # about styles and extensions, which don't matter here
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             sheets = {sheet.title: sheet for sheet in book.worksheets}
-            name = name or _best_sheet(sheets, keys, path)
+            name = options.sheet or _best_sheet(sheets, keys, path)
             if name not in sheets:
                 raise InputError(f"{path}: there is no sheet '{name}'.{suggest(name, sheets)}")
-            cells = _body(_sheet_rows(sheets[name]), path, keys, "")
+            cells = _body(_sheet_rows(sheets[name]), path, keys, "", options)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise

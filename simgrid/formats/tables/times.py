@@ -29,9 +29,9 @@ _MONTH_NAMES = (
     "dec dez",
 )
 _MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES, start=1) for name in names.split()}
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
-_ZONE_HOURS |= {"wet": 0, "west": 1, "eet": 2, "eest": 3, "edt": -4, "est": -5, "cdt": -5, "mdt": -6}
-_ZONE_HOURS |= {"mst": -7, "pdt": -7, "pst": -8}  # BST and CST each mean several zones
+ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
+ZONE_HOURS |= {"wet": 0, "west": 1, "eet": 2, "eest": 3, "edt": -4, "est": -5, "cdt": -5, "mdt": -6}
+ZONE_HOURS |= {"mst": -7, "pdt": -7, "pst": -8}  # BST and CST each mean several zones
 _INTERVAL = re.compile(r"(.*?\d:\d\d.*?) (?:-|–|to|bis) (.*)")
 _COMPACT_HOUR = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([012]\d)(:\d\d)?")
 _STAMP = re.compile(
@@ -135,14 +135,14 @@ def _day(text: str, day_first: bool) -> float:
 def _clock(text: str) -> tuple[float, float]:
     """Seconds since midnight, and the offset if one is written."""
     found = _CLOCK.fullmatch(text)
-    if not found or found["zone"] not in (None, *_ZONE_HOURS):
+    if not found or found["zone"] not in (None, *ZONE_HOURS):
         return np.nan, np.nan
     hour, minute = int(found["h"] or found["H"]), int(found["m"] or found["M"] or 0)
     second = float((found["s"] or found["S"] or "0").replace(",", "."))
     if found["half"]:
         hour = hour % 12 + 12 * (found["half"] == "p") if hour <= 12 else 99
     seconds = hour * 3600 + minute * 60 + second
-    offset_s = _ZONE_HOURS[found["zone"]] * 3600.0 if found["zone"] else np.nan
+    offset_s = ZONE_HOURS[found["zone"]] * 3600.0 if found["zone"] else np.nan
     if found["sign"]:
         offset_s = (int(found["oh"]) * 3600 + int(found["om"] or 0) * 60) * (
             -1 if found["sign"] == "-" else 1

@@ -7,7 +7,7 @@ import numpy as np
 from simgrid._arrays import Floats, Ints
 from simgrid.formats.tables.times import DAY_S
 from simgrid.scenario.loading.context import random_stream
-from simgrid.scenario.model import Forecaster, Shapes, Timeline
+from simgrid.scenario.model import Forecaster, Scaled, Shapes, Timeline
 from simgrid.scenario.profiles.shapes import MODEL_STEP_S, smooth_noise
 from simgrid.scenario.schema.profiles import ForecastSection
 from simgrid.scenario.timeline import start_s
@@ -28,19 +28,40 @@ class Role(IntEnum):
     PV = 4
 
 
+def ceilings(width: int, output_mw: Scaled, rated_mw: Floats) -> Floats:
+    """For each shape, the value at which the first of the plants that follow it reaches its rating.
+
+    That is 1 for a shape in per unit, and the rating for one in MW. Other shapes have no ceiling.
+    """
+    ceiling, rated = np.full(width, np.inf), (rated_mw > 0) & (output_mw.factor > 0)
+    np.minimum.at(ceiling, output_mw.shape[rated], rated_mw[rated] / output_mw.factor[rated])
+    return ceiling
+
+
 def forecaster(
-    section: ForecastSection, shapes: Shapes, roles: Ints, time: Timeline, seed: int
+    section: ForecastSection,
+    shapes: Shapes,
+    roles: Ints,
+    time: Timeline,
+    seed: int,
+    ceiling: Floats | float = 1.0,
 ) -> Forecaster:
+    """The forecaster that the scenario asks for. `roles` and `ceiling` have an entry for each shape."""
     if section.method == "persistence":
         return Persistence(shapes, roles, time)
-    return Erring(section, shapes, roles, time, seed) if section.method == "error" else Perfect(shapes)
+    return (
+        Erring(section, shapes, roles, time, seed, ceiling) if section.method == "error" else Perfect(shapes)
+    )
 
 
 class Perfect:
+    """The future is known."""
+
     def __init__(self, shapes: Shapes) -> None:
         self._shapes = shapes
 
     def predict(self, now: int, count: int) -> Floats:
+        """[interval, shape] for `count` intervals from `now`."""
         return self._shapes.window(now, now + count)
 
 
@@ -52,6 +73,7 @@ class Persistence:
         self._per_day = max(round(DAY_S / time.step_s), 1)
 
     def predict(self, now: int, count: int) -> Floats:
+        """[interval, shape] for `count` intervals from `now`."""
         truth = self._shapes.window(now, now + count)
         past = self._shapes.window(max(now - self._per_day + 1, 0), now + 1)
         ago = -np.arange(count) % self._per_day
@@ -67,20 +89,28 @@ class Erring:
     """
 
     def __init__(
-        self, section: ForecastSection, shapes: Shapes, roles: Ints, time: Timeline, seed: int
+        self,
+        section: ForecastSection,
+        shapes: Shapes,
+        roles: Ints,
+        time: Timeline,
+        seed: int,
+        ceiling: Floats | float = 1.0,
     ) -> None:
         self._shapes, self._roles, self._start_s, self._step_s = shapes, roles, start_s(time), time.step_s
         day_ahead = np.array([0.0, section.load_error, *[section.renewable_error] * 3])
         self._sigma = np.sqrt(np.log1p(day_ahead**2))
         white = random_stream(seed, "forecast").standard_normal((_NOISE_ROWS, len(Role)))
         self._noise = np.ascontiguousarray(smooth_noise(white, _ERROR_MEMORY_H * 3600 / MODEL_STEP_S))
-        self._ceiling = np.where(roles > Role.LOAD, 1.0, np.inf)
+        self._ceiling = np.where(roles > Role.LOAD, ceiling, np.inf)
 
     def predict(self, now: int, count: int) -> Floats:
+        """[interval, shape] for `count` intervals from `now`."""
         truth = self._shapes.window(now, now + count)
         now_s, lead_s = self._start_s + now * self._step_s, np.arange(count) * self._step_s
         row = (now_s + lead_s) // MODEL_STEP_S
         revised = row + (now_s // 3600) * _REVISION_STRIDE
+        # 0.9² + 0.436² = 1 keeps the variance.
         error = 0.9 * self._noise[row % _NOISE_ROWS] + 0.436 * self._noise[revised % _NOISE_ROWS]
         sigma = np.sqrt(np.minimum(lead_s / DAY_S, _GROWS_FOR_DAYS))[:, None] * self._sigma
         expected = truth * np.exp(sigma * error - sigma**2 / 2)[:, self._roles]

@@ -14,10 +14,10 @@ from simgrid.formats.text import decode, read_bytes
 from simgrid.grid.model import GridProfiles
 from simgrid.scenario.loading.context import Reading
 from simgrid.scenario.model import Timeline
-from simgrid.scenario.profiles.demand import Demand, variation
-from simgrid.scenario.profiles.from_files import ProfileFiles, has_unit
+from simgrid.scenario.profiles.demand import Demand, public_holidays, variation
+from simgrid.scenario.profiles.from_files import ProfileFiles
 from simgrid.scenario.profiles.generation import PvOutput, WindOutput
-from simgrid.scenario.profiles.shapes import Series, Source, Wide
+from simgrid.scenario.profiles.shapes import FromNewYear, Series, Source, Steps, Wide
 from simgrid.scenario.profiles.weather import SyntheticWeather, Weather, read_typical_year
 from simgrid.scenario.schema.profiles import MODELS, DemandModel, FileProfile, PvModel, WindModel
 from simgrid.scenario.schema.sections import ScenarioFile
@@ -38,6 +38,7 @@ class _Entry(NamedTuple):
     source: Source
     curves: int = 1
     in_mw: bool = False
+    doubt: str = ""  # a warning for the case that plants follow it
 
 
 class Library:
@@ -52,7 +53,7 @@ class Library:
         self._entries: dict[str, _Entry | None] = dict.fromkeys(file.profiles)
         if time:
             files = {name: p for name, p in file.profiles.items() if isinstance(p, FileProfile)}
-            self._files = ProfileFiles(files, time, reading)
+            self._files = ProfileFiles(files, [signal for _, signal in file.prices], time, reading)
             for name, profile in file.profiles.items():
                 with reading.at(f"profiles.{name}"):
                     self._entries[name] = self._entry(name, profile, time)
@@ -83,12 +84,17 @@ class Library:
 
     def adopt(self, own: GridProfiles) -> None:
         """Take the grid's own shapes, under their own numbers. This comes before any `follow`."""
-        self._own = Series(seconds(own.start, own.zone), own.step_s, own.shapes[:, 1:])
+        self._own: Series | FromNewYear = Series(seconds(own.start, own.zone), own.step_s, own.shapes[:, 1:])
+        if getattr(own, "repeats", False):
+            self._own = FromNewYear(
+                own.step_s, own.shapes[:, 1:], self._time.zone if self._time else own.zone
+            )
         self._add(self._own, own.shapes.shape[1] - 1)
 
     def check_own(self, used: Ints, time: Timeline) -> None:
         """The grid's own profiles must cover the run, if anything still follows them."""
-        own = self._own
+        if not isinstance(own := self._own, Series):
+            return
         rows = own.rows(start_s(time), start_s(time, time.intervals))
         if ((used > 0) & (used <= own.values.shape[1])).any() and (
             rows.start < 0 or rows.stop > len(own.values)
@@ -116,10 +122,12 @@ class Library:
 
     def _entry(self, name: str, profile: object, time: Timeline) -> _Entry | None:
         if isinstance(profile, FileProfile):
-            series = self._files.series(name)
-            return _Entry(series, in_mw=has_unit(profile)) if series else None
+            read = self._files.read(name)
+            return _Entry(read.series, 1, read.in_mw, read.doubt) if read else None
         if isinstance(profile, DemandModel):
             curves = profile.shapes if variation(profile) else 1
+            if profile.holidays:
+                public_holidays(profile.holidays, time.start.year)  # refuses an unknown region
             demand = Demand(profile, name, curves, time.zone, self._file.seed)
             return _Entry(demand, curves, in_mw=profile.annual_kwh is not None)
         if (
@@ -162,8 +170,10 @@ class Library:
             self._reading.problem(
                 key, f"the profile '{name}' has a unit of power or energy, so it is no price."
             )
-        if not isinstance(entry.source, Series):
+        if not isinstance(entry.source, Series | Steps):
             return
+        if entry.doubt and key.startswith("renewables"):
+            self._reading.warnings.append(f"{key}: {entry.doubt}")
         peak, warn = abs(entry.source.values).max(), self._reading.warnings.append
         if is_price and 0 < peak < 2:
             warn(

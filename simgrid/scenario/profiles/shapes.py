@@ -1,6 +1,7 @@
 """Time series on the run's intervals, made a year at a time."""
 
 import bisect
+import calendar
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,7 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from simgrid._arrays import Floats
+from simgrid._arrays import Floats, Ints
+from simgrid.formats.tables.times import offsets_s
 from simgrid.scenario.model import Timeline
 from simgrid.scenario.timeline import start_s, year_of, year_start_s
 
@@ -44,10 +46,73 @@ class Series:
             return self.values.take(np.arange(rows.start, rows.stop) % len(self.values), axis=0)
         wanted = first_s + step_s * np.arange(count + 1)
         edges = np.union1d(wanted, self.start_s + self.step_s * np.arange(rows.start + 1, rows.stop))
-        pieces = self.values[(edges[:-1] - self.start_s) // self.step_s % len(self.values)]
-        return np.add.reduceat(
-            pieces * (np.diff(edges) / step_s)[:, None], np.searchsorted(edges, wanted[:-1])
+        return _means(
+            self.values[(edges[:-1] - self.start_s) // self.step_s % len(self.values)], edges, wanted
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Values that hold between any borders. Beyond its ends, the series repeats.
+
+    With a zone, the borders are times on its clocks, so that a pattern keeps its hours in summer time.
+    """
+
+    edges_s: Ints
+    values: Floats  # [interval, column]
+    zone: str | None = None
+
+    def means(self, first_s: int, step_s: int, count: int) -> Floats:
+        """Weighted by overlap, so that energy is conserved."""
+        wanted_s = first_s + step_s * np.arange(count + 1)
+        edges_s, rows = self.pieces(wanted_s)
+        return _means(self.values[rows], edges_s, wanted_s)
+
+    def pieces(self, wanted_s: Ints) -> tuple[Ints, Ints]:
+        """These borders and the series' own between them, and the row that holds from each to the next."""
+        borders, shifts_s, count = [wanted_s], np.zeros(1, np.int64), len(self.values)
+        if self.zone:
+            quarters_s = np.arange(wanted_s[0] - wanted_s[0] % 900, wanted_s[-1] + 900, 900)
+            shifts_s = offsets_s(quarters_s, self.zone)
+            borders.append(quarters_s[1:][np.diff(shifts_s) != 0])
+        for shift_s in np.unique(shifts_s):
+            rows = np.arange(*(self._row(wanted_s[[0, -1]] + shift_s) + 1))
+            borders.append(self.edges_s[rows % count] + rows // count * np.ptp(self.edges_s) - shift_s)
+        edges_s = np.unique(np.concatenate(borders).clip(wanted_s[0], wanted_s[-1]))
+        clock_s = edges_s[:-1] + (offsets_s(edges_s[:-1], self.zone) if self.zone else 0)
+        return edges_s, self._row(clock_s) % count
+
+    def _row(self, clock_s: Ints) -> Ints:
+        """Counted on through the repetitions."""
+        turns, within_s = np.divmod(clock_s - self.edges_s[0], self.edges_s[-1] - self.edges_s[0])
+        return (
+            turns * len(self.values) + np.searchsorted(self.edges_s, self.edges_s[0] + within_s, "right") - 1
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FromNewYear:
+    """A pattern that repeats by the local clock, and starts afresh at each New Year."""
+
+    step_s: int
+    values: Floats  # [interval, column]
+    zone: str
+
+    def means(self, first_s: int, step_s: int, count: int) -> Floats:
+        """An interval belongs to the year in which it starts."""
+        year = year_of(first_s, self.zone)
+        within = min(-((first_s - year_start_s(year + 1, self.zone)) // step_s), count)
+        clock_s = calendar.timegm((year, 1, 1, 0, 0, 0)) + self.step_s * np.arange(len(self.values) + 1)
+        means = Steps(clock_s, self.values, self.zone).means(first_s, step_s, within)
+        if within == count:
+            return means
+        return np.concatenate([means, self.means(first_s + within * step_s, step_s, count - within)])
+
+
+def _means(pieces: Floats, edges_s: Ints, wanted_s: Ints) -> Floats:
+    """Of values between `edges_s`, over the equal intervals between `wanted_s`, which are among the edges."""
+    shares = np.diff(edges_s) / (wanted_s[1] - wanted_s[0])
+    return np.add.reduceat(pieces * shares[:, None], np.searchsorted(edges_s, wanted_s[:-1]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -95,6 +95,22 @@ def _step(value: Any) -> str:
     return str(value)
 
 
+def _row_step(value: Any) -> str:
+    return value if value == "irregular" else _step(value)
+
+
+def _repeat(value: Any) -> Any:
+    if value not in (True, False, "local", "true", "false"):
+        raise ValueError('it should be true, false or "local"')
+    return value
+
+
+def _row_filter(value: Any) -> Any:
+    if not isinstance(value, dict):
+        raise ValueError('it should be a table such as { Register = "draw" }')
+    return {name: [str(text) for text in _as_list(texts)] for name, texts in value.items()}
+
+
 def _zone(name: str) -> str:
     try:
         zoneinfo.ZoneInfo(name)
@@ -131,6 +147,9 @@ Signal = Annotated[float | str, BeforeValidator(_number_or_name), Shown("profile
 Moment = Annotated[datetime, BeforeValidator(_moment), Shown("date or time")]
 Clock = Annotated[time, BeforeValidator(_clock), Shown("clock time")]
 Step = Annotated[str, BeforeValidator(_step), Shown("duration")]
+RowStep = Annotated[str, BeforeValidator(_row_step), Shown('duration or `"irregular"`')]
+Repeat = Annotated[bool | Literal["local"], BeforeValidator(_repeat), Shown('true, false or `"local"`')]
+RowFilter = Annotated[dict[str, list[str]], BeforeValidator(_row_filter), Shown("table")]
 Zone = Annotated[str, AfterValidator(_zone), Shown("time zone")]
 FileName = Annotated[str, AfterValidator(_file_name)]
 FilePath = Annotated[str, AfterValidator(_path), Shown("path")]

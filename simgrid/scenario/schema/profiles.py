@@ -6,9 +6,14 @@ from pydantic import Discriminator, Field, Tag
 
 from simgrid.scenario.schema.fields import (
     Amount,
+    Columns,
     FilePath,
+    Moment,
     Number,
     Positive,
+    Repeat,
+    RowFilter,
+    RowStep,
     Section,
     Share,
     TableKeys,
@@ -25,17 +30,30 @@ class FileProfile(TableKeys):
 
     file: FilePath
     """The table."""
-    column: str | None = None
-    """By default the one with the profile's name, or the only one."""
-    time_column: str | None = None
-    """By default `time`, `timestamp`, `date` with `time`, or the only column of dates."""
+    column: Columns | None = None
+    """By default the one with the profile's name, or the only one with numbers. Several are added up, and
+    `"#3"` is the third."""
+    time_column: Columns | None = None
+    """One, or several that make one time, such as `["date", "clock"]`. By default they are found by their
+    names and contents."""
+    where: RowFilter | None = None
+    """Only the rows with these texts, such as `{ Register = "draw" }`. A list allows several, and `*`
+    stands for any text."""
+    start: Moment | None = None
+    """The time of the first row of a plain list, which also needs `step`."""
+    step: RowStep | None = None
+    """How long each row lasts; by default the times show it. Times are rounded to it. With `"irregular"`,
+    each row lasts until the next."""
     zone: Zone | None = None
-    """Of times without an offset; by default the scenario's."""
-    label: Literal["start", "end"] = "start"
-    """Which end of its interval a time stands for."""
-    unit: Literal["pu", "percent", "W", "kW", "MW", "Wh", "kWh", "MWh"] = "pu"
-    """`pu` and `percent` are relative to an element's own power. With a unit of power, or of energy per
-    interval, every element that follows the profile takes that power."""
+    """Of times without an offset; by default the one that the file states, or else the scenario's."""
+    label: Literal["start", "end"] | None = None
+    """Which end of its interval a time stands for; by default the start, unless the header says otherwise."""
+    unit: Literal["pu", "percent", "W", "kW", "MW", "GW", "Wh", "kWh", "MWh", "GWh"] | None = None
+    """By default the one that the file states, or else `pu`. `pu` and `percent` are relative to an element's
+    own power. With a unit of power, or of energy per interval, every element that follows the profile takes
+    that power."""
+    cumulative: bool | None = None
+    """The values are readings of a meter's register, and their differences are the energy."""
     scale: Number = 1.0
     """A factor on the values."""
     normalize: bool = False
@@ -44,14 +62,15 @@ class FileProfile(TableKeys):
     """How to fill missing values. Without it, a missing value is an error."""
     shift_days: Annotated[Whole, Field(ge=-100_000, le=100_000)] = 0
     """Move the file's times later by this much. A multiple of 7, such as 364, keeps the weekdays."""
-    repeat: bool = False
-    """Repeat the file end to end, in elapsed time, to cover the run."""
+    repeat: Repeat = False
+    """Repeat the file end to end to cover the run: with `true` in elapsed time, and with `"local"` by the
+    local clock, so that a daily or weekly pattern keeps its hours in summer time."""
 
 
 class DemandModel(Section):
     """The German standard load profiles H25, G25 and L25 (BDEW, through demandlib), in local time.
 
-    The value 1 is the standard profile's peak of the year. Public holidays count as ordinary days.
+    The value 1 is the standard profile's peak of the year.
     """
 
     model: Literal["household", "business", "farm"]
@@ -65,6 +84,9 @@ class DemandModel(Section):
     households and 0.2 for others by default. With 0, all follow the standard profile."""
     shapes: Annotated[Whole, Field(ge=1, le=256)] = 12
     """How many different curves are drawn. Loads take them in turn."""
+    holidays: str | None = None
+    """A country or region, such as `"DE"` or `"DE-BY"`, whose public holidays count as Sundays. Without it,
+    they are ordinary days."""
 
 
 class PvModel(Section):
