@@ -237,8 +237,8 @@ def _tell_changes(times: Written, lengths_s: Ints, times_s: Ints) -> None:
     if changes.size:
         at, more = changes[0], f", and {len(changes) - 1:,} more times later" if len(changes) > 1 else ""
         (table.warnings if more else table.notes).append(
-            f"{table.path.name}: the step changes from {lengths_s[at - 1] / 60:g} to {lengths_s[at] / 60:g} min "
-            f"at {show(times_s[at], times.zone)}{more}. If rows are missing instead, give the key `step`."
+            f"{table.path.name}: the step changes from {lengths_s[at - 1] / 60:g} to {lengths_s[at] / 60:g} "
+            f"min at {show(times_s[at], times.zone)}{more}. If rows are missing instead, give the key `step`."
         )
 
 

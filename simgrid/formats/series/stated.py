@@ -32,8 +32,8 @@ _CLOCKS = {
     "Etc/GMT+8": r"pst",
     "Etc/GMT-10": r"aest",
 }
-_ZONE_COLUMNS = ("time zone", "tz", "zeitzone", "tijdzone", "utc offset", "fuseau horaire")
-_UNIT_COLUMNS = ("unit", "units", "uom", "unit of measurement", "einheit", "eenheid", "unité", "unidad")
+ZONE_COLUMNS = ("time zone", "tz", "zeitzone", "tijdzone", "utc offset", "fuseau horaire")
+UNIT_COLUMNS = ("unit", "units", "uom", "unit of measurement", "einheit", "eenheid", "unité", "unidad")
 _SMARD_HEADER = re.compile(r"(?i)(original|berechnete )auflösung|(original|calculated) resolution")
 _POWER_OR_ENERGY = re.compile(r"(?i)(?<![^\W_])(?<!/)([kmg]?)(w|var)(h?)(/h)?(?![^\W_]|/)")
 _RATING = re.compile(r"(?i)(?<![^\W_])\d+([.,]\d+)? ?[kmg]?wp?(?![^\W_])")  # as in "PV 10 kW"
@@ -86,7 +86,7 @@ def zone_in(text: str) -> str | int | None:
 
 def stated_zone(table: DataTable, names: Sequence[str], first_time: str) -> StatedZone | None:
     """The zone of the times in the columns with these names, if the file tells it."""
-    if column := table.find(*_ZONE_COLUMNS):
+    if column := table.find(*ZONE_COLUMNS):
         kinds, kind = np.unique(table.texts(column, required=False), return_inverse=True)
         offsets_s = [_offset_s(text) for text in kinds.tolist()]
         if not np.isnan(offsets_s).all() and kinds.tolist() not in (["CET"], ["MEZ"], ["EET"]):
@@ -118,12 +118,12 @@ def _zone_clues(
             yield from (
                 (zone_in(str(row[at])), "the header says") for at in table.places(name) if at < len(row)
             )
-    if column := table.find(*_ZONE_COLUMNS):
+    if column := table.find(*ZONE_COLUMNS):
         yield zone_in(str(table.texts(column, required=False)[0])), f"the column '{column}' says"
     known, above = facts(table), "the lines above the data say"
     if re.fullmatch(r"-?\d+", known.get("utcoffsetseconds", "")):  # Open-Meteo keeps one offset all year
         yield int(known["utcoffsetseconds"]), above
-    for text in (known.get(key_of(name), "") for name in _ZONE_COLUMNS):
+    for text in (known.get(key_of(name), "") for name in ZONE_COLUMNS):
         hours = re.fullmatch(r"[-+]?\d\d?(\.\d+)?", text)  # NSRDB
         yield round(float(text) * 3600) if hours else zone_in(text), above
     subject = rf"{re.escape(names[-1])}|times|time ?stamps?|zeiten|zeitangaben|uhrzeiten"
@@ -167,24 +167,24 @@ def unit_in(text: str) -> str | None:
 
 def stated_unit(table: DataTable, column: str) -> str | None:
     """The unit that the file gives a column, as the key `unit` would name it."""
-    return next(filter(None, map(unit_in, _unit_clues(table, column))), None)
+    return next(filter(None, map(unit_in, unit_clues(table, column))), None)
 
 
 def stated_price_factor(table: DataTable, column: str) -> float:
     """What turns a column's prices into prices per MWh: 1000 for EUR/kWh, 10 for ct/kWh, and else 1."""
-    for text in _unit_clues(table, column):
+    for text in unit_clues(table, column):
         if found := _PER_KWH.search(text):
             return 10.0 if found[1] else 1000.0
     return 1.0
 
 
-def _unit_clues(table: DataTable, column: str) -> Iterator[str]:
+def unit_clues(table: DataTable, column: str) -> Iterator[str]:
     """The texts that may hold a column's unit, the surest first."""
     for place in table.places(column)[:1]:
         name = table.header[place]
         yield name
         yield from (str(row[place]) for row in table.cells.units if place < len(row))
-        beside = [at for unit in _UNIT_COLUMNS for at in table.places(unit)]
+        beside = [at for unit in UNIT_COLUMNS for at in table.places(unit)]
         if beside:
             nearest = table.name_of(min(beside, key=lambda at: abs(at - place - 0.5)))
             units = sorted(set(table.texts(nearest, required=False).tolist()) - {"", "-"})
@@ -197,5 +197,5 @@ def _unit_clues(table: DataTable, column: str) -> Iterator[str]:
         for line in _lines(table) if name else ():  # "electricity in kW", or "P: PV system power (W)"
             yield from re.findall(rf"(?:^|[:,] ){re.escape(name)}(?: in |: )([^,]+)", line)
     known = facts(table)
-    said = (known.get(key_of(name), "") for name in _UNIT_COLUMNS)
+    said = (known.get(key_of(name), "") for name in UNIT_COLUMNS)
     yield from (text for text in said if " in " not in text)  # that would be one column's

@@ -66,7 +66,7 @@ def values_along(table: DataTable, axis: TimeAxis, column: str, zone: str) -> Fl
         row = int(clash.argmax())
         hint = filter_hint(table, np.flatnonzero(slot == slot[row]), but=column)
         raise InputError(
-            f"{table.place(row)}: {show(axis.edges_s[slot[row]], zone)} comes twice, with different values of "
-            f"{column}." + (hint or " If clocks change then, give the file's `zone`.")
+            f"{table.place(row)}: {show(axis.edges_s[slot[row]], zone)} comes twice, with different values "
+            f"of {column}." + (hint or " If clocks change then, give the file's `zone`.")
         )
     return values

@@ -44,8 +44,8 @@ def pv_at_night(scenario: Scenario) -> Iterator[str]:
     if odd.any():
         hour_h = middle_h[shape_of[odd.argmax()]]
         yield (
-            f"{listing(plants.name[solar[odd]])}: this PV peaks at about {round(hour_h) % 24:02}:00 in {time.zone}, "
-            "which is at night or close to it. Check the profile's `zone`, and time.zone."
+            f"{listing(plants.name[solar[odd]])}: this PV peaks at about {round(hour_h) % 24:02}:00 "
+            f"in {time.zone}, which is at night or close to it. Check the profile's `zone`, and time.zone."
         )
 
 

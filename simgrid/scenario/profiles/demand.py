@@ -65,7 +65,7 @@ class Demand(YearlyModel):
     seed: int
 
     def year(self, year: int) -> Floats:
-        """[quarter-hour, curve]: in MW if the model has `annual_kwh`, else relative to the standard's peak."""
+        """[quarter-hour, curve]: in MW with `annual_kwh`, else relative to the standard's peak."""
         standard = _standard_profile(self.model.model, year, self.zone, self.model.holidays)
         spread = variation(self.model)
         if self.model.annual_kwh:
