@@ -21,6 +21,7 @@ def _grid(source: str) -> Grid:
 
 
 def powerflow(source: str, enforce_q_limits: bool, as_json: bool) -> None:
+    """Solve the power flow of a grid's snapshot and print it; fail if it doesn't converge."""
     flow = simgrid.power_flow(_grid(source), enforce_q_limits=enforce_q_limits)
     if as_json:
         keys = (
@@ -62,6 +63,7 @@ def powerflow(source: str, enforce_q_limits: bool, as_json: bool) -> None:
 
 
 def opf(source: str, outages: str | None, as_json: bool, options: dict[str, Any]) -> None:
+    """Solve and print an optimal power flow. `outages` is "all" or a list with commas."""
     if outages is not None:
         items = [item.strip() for item in outages.split(",")]
         options["outages"] = (
@@ -76,6 +78,7 @@ def opf(source: str, outages: str | None, as_json: bool, options: dict[str, Any]
 
 
 def plan(scenario: Scenario, out: Path | None, as_json: bool, options: dict[str, Any]) -> None:
+    """Plan a scenario's whole time range at once, and write the schedule's tables to `out`."""
     if out and out.exists() and not (out.is_dir() and not any(out.iterdir())):
         raise InputError(f"--out {out}: already exists; name a new folder")
     result = simgrid.plan(scenario, **options)

@@ -26,6 +26,7 @@ class BusFinder:
         return self._exact.get(str(bus), self._loose.get(_loosely(str(bus)), -1))
 
     def complaint(self, bus: object) -> str:
+        """Why this bus wasn't found, as the end of an error message."""
         ids = self.buses.id.tolist()
         if str(bus) in self.buses.name:
             return f"several buses are named '{bus}'; use the bus's number."

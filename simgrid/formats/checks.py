@@ -18,12 +18,13 @@ _OPTIONAL = ("v_start_pu",)
 
 
 def listing(names: Sequence[object] | np.ndarray, most: int = 5) -> str:
-    """ "a, b, c and 7 more" """
+    """The first names and how many follow, as in "a, b, c and 7 more", for messages."""
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(str(name) for name in names[:most]) + rest
 
 
 def check_bus_count(count: int, where: str) -> None:
+    """Refuse a grid with no bus, or with more than the limit."""
     if not 0 < count <= MAX_BUSES:
         raise InputError(f"{where}: the grid has {count:,} buses; it needs 1 to {MAX_BUSES:,}.")
 
@@ -38,11 +39,15 @@ def checked(grid: Grid, where: str) -> Grid:
         problems.append(f"{where}: the grid has no slack (reference bus or external grid) in service.")
     if problems:
         raise InputError(*problems)
-    dead = (grid.nodes.in_service & ~supply(grid).node)[grid.buses.node]
-    if not dead.any():
-        return grid
-    warning = f"No path to a slack, so no voltage and no supply, at bus {listing(grid.buses.id[dead])}."
-    return replace(grid, warnings=(*grid.warnings, warning))
+    nodes, doubts = grid.nodes, []
+    for odd, what in (
+        (nodes.in_service & ~supply(grid).node, "No path to a slack, so no voltage and no supply,"),
+        # A power flow needs no limits; the OPF and scenarios refuse these.
+        (nodes.vm_min_pu > nodes.vm_max_pu, "The lower voltage limit is above the upper one"),
+    ):
+        if odd[grid.buses.node].any():
+            doubts.append(f"{what} at bus {listing(grid.buses.id[odd[grid.buses.node]])}.")
+    return replace(grid, warnings=(*grid.warnings, *doubts)) if doubts else grid
 
 
 def _faults(grid: Grid) -> Iterator[tuple[np.ndarray, Bools, str]]:
@@ -51,7 +56,6 @@ def _faults(grid: Grid) -> Iterator[tuple[np.ndarray, Bools, str]]:
     yield from _not_finite(nodes, node_names)
     for table in (branches, generators, grid.loads, grid.renewables, storage):
         yield from _not_finite(table, table.name)
-    yield node_names, nodes.vm_min_pu > nodes.vm_max_pu, "the lower voltage limit is above the upper one"
     on = branches.in_service
     yield branches.name, on & (branches.z_pu == 0), "the impedance is zero; join the buses or give it one"
     yield branches.name, branches.ratio <= 0, "the turns ratio must be above zero"

@@ -122,6 +122,8 @@ class _Reader:
             vm_max_pu=table.numbers("vm_max_pu", np.inf),
             shunt_pu=1j * table.quantity("capacitor", _MVAR, 0.0) / _BASE_MVA,
         )
+        crossed = self.nodes.vm_min_pu > self.nodes.vm_max_pu
+        table.refuse(crossed, "the lower voltage limit is above the upper one.")
         x, y = table.numbers("x", np.nan), table.numbers("y", np.nan)
         name = table.texts("name", required=False)
         self.buses = Buses.of(len(table), id=ids, node=np.arange(len(table)), name=name, x=x, y=y)
@@ -275,7 +277,7 @@ class _Reader:
         table.refuse((cos_phi <= 0) | (cos_phi > 1), "power_factor must be above 0 and at most 1.")
         q_mvar = table.quantity("q", _MVAR, p_mw * np.tan(np.arccos(cos_phi)))
         name, node = self.names(table, "load", "loads"), self.node(table)
-        loads = Loads.of(len(table), name=name, node=node, p_mw=p_mw, q_mvar=q_mvar)
+        loads = Loads.of(len(table), name=name, node=node, p_mw=p_mw, q_mvar=q_mvar, **_voltage_law(table))
         return loads.take(table.flags("in_service", True))
 
     def renewables(self, table: DataTable) -> Renewables:
@@ -296,6 +298,17 @@ class _Reader:
         )
         table.refuse(plants.rated_mva < rated_mw * (1 - 1e-9), "the inverter is rated below the plant.")
         return plants.take(table.flags("in_service", True))
+
+
+def _voltage_law(table: DataTable) -> dict[str, Floats]:
+    """The loads' ZIP shares and exponents. A column without `p` or `q` in its name counts for both."""
+    law = {}
+    for power in "pq":
+        for part in "zi":
+            both = table.numbers(f"const_{part}_percent", 0.0)
+            law[f"{power}_{part}"] = table.numbers(f"const_{part}_{power}_percent", both) / 100
+        law[f"{power}_exponent"] = table.numbers(f"{power}_exponent", table.numbers("exponent", 0.0))
+    return law
 
 
 def _costs(table: DataTable) -> list[Cost]:

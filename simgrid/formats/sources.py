@@ -8,13 +8,17 @@ from typing import Any
 
 from simgrid.errors import InputError, import_extra, suggest
 from simgrid.formats.cache import cached
+from simgrid.formats.checks import checked
 from simgrid.formats.grid_tables import read_grid_tables
 from simgrid.formats.matpower import read_matpower
+from simgrid.formats.stored_grid import read_stored_grid
 from simgrid.formats.tables import TableOptions
+from simgrid.formats.tables.cells import key_of
 from simgrid.formats.text import read_bytes
 from simgrid.grid.model import Grid
 
 PREFIXES = ("matpower", "pglib", "pandapower", "simbench")
+_CGMES_SUFFIXES = (".zip", ".xml")
 
 
 def is_named_grid(source: str) -> bool:
@@ -26,9 +30,10 @@ def is_named_grid(source: str) -> bool:
 def load_grid(source: str | Path | Any) -> Grid:
     """Read a grid.
 
-    `source` is a pandapower net, a path (MATPOWER `.m`, pandapower `.json` or `.xlsx`, a SimBench
-    CSV folder, a folder of simgrid's own tables), or a name such as `matpower:case33bw`,
-    `pglib:case118_ieee__api`, `pandapower:mv_oberrhein` or `simbench:1-MV-rural--2-sw`.
+    `source` is a pandapower net, a path (MATPOWER `.m` or `.mat`, pandapower `.json` or `.xlsx`, CGMES
+    as a `.zip` or a folder, a SimBench CSV folder, a folder of simgrid's own tables), or a name such as
+    `matpower:case33bw`, `pglib:case118_ieee__api`, `pandapower:mv_oberrhein` or
+    `simbench:1-MV-rural--2-sw`.
     """
     return read_grid(source, TableOptions())
 
@@ -80,6 +85,13 @@ def _package(module: str, source: str) -> Path:
     return Path(origin).parent
 
 
+def _cgmes_parts(folder: Path) -> list[Path]:
+    """The archives and XML files of a folder that holds no grid in tables."""
+    files = sorted(file for file in folder.glob("*") if not file.name.startswith("."))
+    has_tables = any(key_of(file.stem) in ("buses", "node") for file in files)
+    return [] if has_tables else [file for file in files if file.suffix.lower() in _CGMES_SUFFIXES]
+
+
 def _at(path: Path, options: TableOptions) -> Grid:
     try:
         exists, is_folder = path.exists(), path.is_dir()
@@ -94,6 +106,10 @@ def _at(path: Path, options: TableOptions) -> Grid:
             f"{path}: there is no such file or folder, and it starts with none of {names}.{hint}"
         )
     suffix = path.suffix.lower()
+    if suffix in _CGMES_SUFFIXES and not is_folder:
+        return _converter("pandapower", str(path)).from_cgmes(path, [path])
+    if is_folder and (parts := _cgmes_parts(path)):
+        return _converter("pandapower", str(path)).from_cgmes(path, parts)
     if is_folder and not (path / "Node.csv").exists():
         return read_grid_tables(path, options)
     if is_folder:
@@ -102,11 +118,12 @@ def _at(path: Path, options: TableOptions) -> Grid:
         return cached(key, lambda: _converter("simbench", str(path)).from_simbench_folder(path))
     if suffix in (".json", ".xlsx"):
         return _converter("pandapower", str(path)).from_file(path)
-    if suffix == ".m":
+    if suffix in (".m", ".mat"):
         return read_matpower(path)
+    if suffix == ".npz":
+        return checked(read_stored_grid(path), str(path))
     advice = {
         ".p": "Pickles can run code, so they are never read: save the net with pandapower.to_json.",
-        ".mat": "Save the case as a .m file with MATPOWER's savecase.",
         ".csv": "For a grid in tables, name their folder.",
-    }.get(suffix, "A grid is a .m, .json or .xlsx file, or a folder of tables.")
+    }.get(suffix, "A grid is a .m, .mat, .json or .xlsx file, CGMES in a .zip file, or a folder of tables.")
     raise InputError(f"{path}: this kind of file is not a grid that simgrid reads. {advice}")

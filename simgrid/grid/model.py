@@ -15,6 +15,7 @@ import numpy as np
 from simgrid._arrays import Bools, Complexes, Floats, Ints, Texts
 from simgrid.grid.conductors import Phases
 from simgrid.grid.connections import Connections, lay_out_connections
+from simgrid.grid.display import as_html, describe
 from simgrid.grid.table import Table, column
 
 # A state counts as violating a limit only beyond these.
@@ -25,6 +26,8 @@ UNBALANCE_TOLERANCE = 1e-5  # of the positive-sequence voltage
 
 @dataclass(frozen=True, eq=False)
 class Nodes(Table):
+    """Electrical points, with their voltage limits and shunts."""
+
     base_kv: Floats = column(float, 0.0)  # 0 where the file stays in per unit
     vm_min_pu: Floats = column(float, 0.0)  # 0 and inf mean no limit
     vm_max_pu: Floats = column(float, np.inf)
@@ -36,6 +39,8 @@ class Nodes(Table):
 
 @dataclass(frozen=True, eq=False)
 class Buses(Table):
+    """The buses that the file names, each on its node."""
+
     id: Texts = column(str)  # the file's own number or index
     node: Ints = column(np.int64)
     name: Texts = column(str, "")
@@ -88,6 +93,19 @@ class TapChangers(Table):
     on_load: Bools = column(bool, False)  # the file marks it as switching under load
 
 
+@dataclass(frozen=True, eq=False)
+class TapSteps(Table):
+    """For transformers with a tap characteristic: the branch's values at each position."""
+
+    branch: Ints = column(np.int64)
+    position: Ints = column(np.int64)
+    z_pu: Complexes = column(complex)
+    y_from_pu: Complexes = column(complex)
+    y_to_pu: Complexes = column(complex)
+    ratio: Floats = column(float)
+    shift_rad: Floats = column(float)
+
+
 class Cost(NamedTuple):
     """Cost per hour of an output in MW or Mvar: a polynomial, or straight lines through points."""
 
@@ -126,6 +144,8 @@ class Generators(Wired):
     q_min_mvar: Floats = column(float, -np.inf)
     q_max_mvar: Floats = column(float, np.inf)
     wiring: Ints = column(np.int64, -1)
+    label: Texts = column(str, "")  # the name that the file gives, which needn't be unique
+    plant_kind: Texts = column(str, "")  # "pv" or "wind" if the file gives that as its fuel
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +181,7 @@ class Renewables(Wired):
     rated_mva: Floats = column(float)  # of the inverter
     q_mvar: Floats = column(float, 0.0)
     kind: Texts = column(str, "other")  # "pv", "wind" or "other"
+    scaling: Floats = column(float, 1.0)  # the file's factor: in p_mw already, and not yet in the ratings
     wiring: Ints = column(np.int64, -1)
 
 
@@ -187,7 +208,11 @@ class Storage(Wired):
 
 @dataclass(frozen=True, eq=False)
 class GridProfiles:
-    """Time series that come with a grid: an element's power is its snapshot value times its shape."""
+    """Time series that come with a grid: an element's power is its snapshot value times its shape.
+
+    If `zone` is empty, the scenario has yet to date them: `start` is a local time, or with a `step_s` of 0
+    the rows have no times at all.
+    """
 
     start: datetime  # UTC
     step_s: int
@@ -198,6 +223,33 @@ class GridProfiles:
     renewable_p: Ints
     storage_p: Ints
     generator_p: Ints
+    renewable_q: Ints | None = None
+    # By the names of the fields above: the MW or Mvar that the shapes multiply, if not the snapshot's.
+    bases: dict[str, Floats] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class VoltageBands(Table):
+    """Generators' own voltage limits. Equal bounds are a setpoint, which overrules the bus's limits.
+
+    An outer grid that is listed here may move its voltage.
+    """
+
+    generator: Ints = column(np.int64)
+    vm_min_pu: Floats = column(float, 0.0)
+    vm_max_pu: Floats = column(float, np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class OpfData:
+    """What a file says for the optimal power flow of its snapshot alone."""
+
+    # The loads, plants and storage units that may be dispatched, under their names; in-feed is positive.
+    controllable: Generators = field(default_factory=Generators.of)
+    p_costs: tuple[Cost, ...] = ()  # one for each of those, or none at all
+    q_costs: tuple[Cost, ...] = ()
+    voltage_bands: VoltageBands = field(default_factory=VoltageBands.of)
+    cost_faults: tuple[str, ...] = ()  # why the file's costs were left out
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,6 +272,14 @@ class Grid:
     notes: tuple[str, ...] = ()  # what the reader assumed
     warnings: tuple[str, ...] = ()  # what it left out or found doubtful
     phases: Phases | None = None
+    tap_steps: TapSteps = field(default_factory=TapSteps.of)
+    opf: OpfData = field(default_factory=OpfData)
+
+    def __repr__(self) -> str:
+        return describe(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self)
 
     @cached_property
     def connections(self) -> Connections:
@@ -282,4 +342,17 @@ class Grid:
             y_from_pu=branches.y_from_pu / scale,
             y_to_pu=branches.y_to_pu / scale,
         )
+        if len(self.tap_steps):
+            moved = self._with_characteristics(moved, position)
         return replace(self, branches=moved, taps=taps.changed(position=position))
+
+    def _with_characteristics(self, moved: Branches, position: Ints) -> Branches:
+        """Put the tabulated values in place of the computed ones, for the tap changers that moved."""
+        steps, wanted = self.tap_steps, np.full(len(moved), np.nan)
+        wanted[self.taps.branch] = np.where(position == self.taps.position, np.nan, position)
+        rows = steps.position == wanted[steps.branch]
+        columns = {}
+        for name in ("z_pu", "y_from_pu", "y_to_pu", "ratio", "shift_rad"):
+            columns[name] = getattr(moved, name).copy()
+            columns[name][steps.branch[rows]] = getattr(steps, name)[rows]
+        return moved.changed(**columns)

@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def column(dtype: type, default: Any = MISSING) -> Any:
@@ -15,6 +18,22 @@ def column(dtype: type, default: Any = MISSING) -> Any:
 @dataclass(frozen=True, eq=False)
 class Table:
     """A frozen set of read-only arrays, one entry per element."""
+
+    def __init_subclass__(cls) -> None:
+        # `dataclass` would write a repr with every array in it, unless the class has one of its own.
+        cls.__repr__ = Table.__repr__  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {len(self):,} rows of {', '.join(self.columns())}>"
+
+    def _repr_html_(self) -> str:
+        return self.to_frame().to_html(max_rows=20, show_dimensions=True)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A copy of the columns as a pandas table."""
+        import pandas as pd
+
+        return pd.DataFrame(self.columns())
 
     @classmethod
     def of(cls, count: int = 0, /, **given: Any) -> Self:

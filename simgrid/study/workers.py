@@ -5,6 +5,7 @@ Each way yields a call's place in the list with its result, or with the exceptio
 
 import multiprocessing
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent import futures
@@ -17,6 +18,9 @@ from simgrid.errors import InputError, import_extra
 Call = Callable[[], Any]
 Finished = Iterator[tuple[int, Any]]
 
+# Windows waits on at most 63 handles at once, and Python's process pool needs two for itself.
+MAX_WINDOWS_WORKERS = 61
+
 
 def _outcome(call: Call) -> Any:
     try:
@@ -26,11 +30,14 @@ def _outcome(call: Call) -> Any:
 
 
 def in_turn(calls: Sequence[Call]) -> Finished:
+    """Run the calls one after another, in this process."""
     return enumerate(map(_outcome, calls))
 
 
 def in_processes(calls: Sequence[Call], jobs: int, waiting: Callable[[], None] = lambda: None) -> Finished:
-    """`waiting` is called a few times a second until all are done."""
+    """Run the calls in up to `jobs` processes. `waiting` is called a few times a second meanwhile."""
+    if sys.platform == "win32":
+        jobs = min(jobs, MAX_WINDOWS_WORKERS)
     todo = dict(enumerate(calls))
     while todo:
         yield from _in_pool(todo, jobs, waiting)

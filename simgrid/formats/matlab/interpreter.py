@@ -1,5 +1,7 @@
 """Run assignments and `if` blocks. There are no loops, so every file ends."""
 
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,9 +22,19 @@ _PRECEDENCE = {
 }
 
 
-def run(text: str, where: str) -> tuple[list[str], dict[str, Any]]:
-    """Interpret a file; return the names of its function's outputs, and its variables."""
-    machine = _Machine()
+@dataclass(frozen=True)
+class Unreadable:
+    """Stands for a field whose assignment failed. Computing with it is an error."""
+
+    cause: str
+
+
+def run(text: str, where: str, needed: Collection[str] | None = None) -> tuple[list[str], dict[str, Any]]:
+    """Interpret a file; return the names of its function's outputs, and its variables.
+
+    If `needed` names a struct's fields, a fault in any other field only makes that one `Unreadable`.
+    """
+    machine = _Machine(needed)
     try:
         machine.tokens = tokenize(text)
         with np.errstate(all="ignore"):
@@ -36,7 +48,8 @@ def run(text: str, where: str) -> tuple[list[str], dict[str, Any]]:
 class _Machine:
     """Evaluates as it parses."""
 
-    def __init__(self) -> None:
+    def __init__(self, needed: Collection[str] | None) -> None:
+        self.needed = needed
         self.tokens: list[Token] = []
         self.position = 0
         self.line = 1
@@ -93,7 +106,7 @@ class _Machine:
         elif token.kind == "name" and token.value == "define_constants":
             self.variables |= {name: values.scalar(float(number)) for name, number in CONSTANTS.items()}
         elif token.kind == "name":
-            self.assignment(token.value)
+            self.assignment_or_skip(token.value)
         elif token.kind != "stop":
             raise _unexpected(token)
 
@@ -139,6 +152,21 @@ class _Machine:
         if self.accept("("):
             self.take(")")
         self.take("stop")
+
+    def assignment_or_skip(self, name: str) -> None:
+        field = self.tokens[self.position + 1] if self.kind == "." else None
+        try:
+            self.assignment(name)
+        except CodeError as error:
+            struct = self.variables.get(name)
+            is_spare = field and field.kind == "name" and self.needed and field.value not in self.needed
+            if not (field and is_spare and isinstance(struct, dict)) or self.computed > MAX_COMPUTED_ELEMENTS:
+                raise
+            if not isinstance(struct.get(field.value), Unreadable):
+                struct[field.value] = Unreadable(f"line {error.line or self.line}: {str(error).rstrip('.')}")
+            self.depth, self.end_values = 0, []
+            while self.tokens[self.position - 1].kind != "stop":
+                self.position += 1
 
     def assignment(self, name: str) -> None:
         holder = self.variables

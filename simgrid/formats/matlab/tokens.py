@@ -36,6 +36,8 @@ class CodeError(Exception):
 
 
 class Token(NamedTuple):
+    """A word, symbol or literal value, with the line that it stands on."""
+
     kind: str  # "value", "name", "stop" between statements, "eof", or the keyword or symbol itself
     line: int
     value: Any = None
@@ -68,7 +70,8 @@ def tokenize(text: str) -> list[Token]:
         elif found.lastgroup == "string":
             tokens.append(Token("value", line, word[1:-1].replace(word[0] * 2, word[0])))
         elif found.lastgroup == "name":
-            tokens.append(Token(word if word in _KEYWORDS and not brackets else "name", line, word))
+            is_keyword = word in _KEYWORDS and not brackets and tokens[-1].kind != "."  # as in mpc.switch
+            tokens.append(Token(word if is_keyword else "name", line, word))
         elif (plain := _PLAIN_MATRIX.match(code, start)) and (matrix := _numbers(plain[1])) is not None:
             tokens.append(Token("value", line, matrix))
             position, line = plain.end(), line + plain[1].count("\n")

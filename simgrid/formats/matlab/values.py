@@ -31,6 +31,7 @@ _ARITHMETIC: dict[str, np.ufunc] = {
 
 
 def scalar(number: float) -> np.ndarray:
+    """The number as a 1×1 matrix, which is what MATLAB takes it for."""
     return np.array([[number]])
 
 
@@ -42,11 +43,13 @@ def numeric(value: Any) -> np.ndarray:
 
 
 def check_size(*shape: float) -> None:
+    """Refuse a matrix of this shape before it is made, if it would be too large."""
     if not math.prod(max(length, 1) for length in shape) <= MAX_MATRIX_ELEMENTS:
         raise CodeError(f"the matrix would have more than the limit of {MAX_MATRIX_ELEMENTS:,} elements")
 
 
 def binary(symbol: str, left: Any, right: Any) -> np.ndarray:
+    """left `symbol` right, with MATLAB's rules for sizes."""
     a, b = numeric(left), numeric(right)
     if symbol == "*" and a.size != 1 and b.size != 1:
         if a.shape[1] != b.shape[0]:

@@ -11,7 +11,7 @@ from pandapower.build_bus import _get_motor_pq
 from simgrid._arrays import Floats, Ints
 from simgrid.formats.pandapower.frames import flags, names, numbers, words
 from simgrid.formats.pandapower.network import Network
-from simgrid.grid.model import Cost, Generators, Loads, Renewables, Storage
+from simgrid.grid.model import Generators, Loads, Renewables, Storage
 
 _KINDS = {
     # SimBench's lv_RES stands for all the plants of an LV grid, and those are PV.
@@ -32,6 +32,7 @@ class Devices:
         return table[flags(table, "in_service") & self.network.nodes.in_service[self.node(table)]]
 
     def node(self, table: pd.DataFrame, column: str = "bus") -> Ints:
+        """The node of each row's bus."""
         return self.network.buses.node[self.net.bus.index.get_indexer(table[column])]
 
     def generators(self) -> Generators:
@@ -42,7 +43,7 @@ class Devices:
             self._units("ext_grid", is_slack=True, is_external=True).changed(
                 va_set_rad=np.radians(numbers(outer, "va_degree"))
             ),
-            self._units("gen", p_mw=_scaled(gen, "p_mw"), is_slack=flags(gen, "slack")),
+            self._units("gen", p_mw=scaled(gen, "p_mw"), is_slack=flags(gen, "slack")),
             self._units("xward", p_min_mw=0.0, p_max_mw=0.0).changed(
                 node=self.network.xward_node,
                 in_service=xward.index.isin(self.active("xward").index),
@@ -72,6 +73,7 @@ class Devices:
             name=names(element, table),
             node=self.node(table),
             in_service=table.index.isin(self.active(element).index),
+            label=words(table, "name"),
             vm_set_pu=numbers(table, "vm_pu"),
             **(limits | columns),
         )
@@ -100,7 +102,7 @@ class Devices:
         for element in ("load", "motor", "ward", "xward", "asymmetric_load", "asymmetric_sgen"):
             table = self.active(element)
             if element == "load":
-                p_mw, q_mvar = _scaled(table, "p_mw"), _scaled(table, "q_mvar")
+                p_mw, q_mvar = scaled(table, "p_mw"), scaled(table, "q_mvar")
             elif element == "motor":
                 rows = self.net.motor.index.get_indexer(table.index)
                 p_mw, q_mvar = (np.asarray(power, float)[rows] for power in _get_motor_pq(self.net))
@@ -108,31 +110,45 @@ class Devices:
                 p_mw, q_mvar = numbers(table, "ps_mw"), numbers(table, "qs_mvar")
             else:
                 sign = -1.0 if element.endswith("sgen") else 1.0
-                p_mw = sign * np.sum([_scaled(table, f"p_{phase}_mw") for phase in "abc"], axis=0)
-                q_mvar = sign * np.sum([_scaled(table, f"q_{phase}_mvar") for phase in "abc"], axis=0)
+                p_mw = sign * np.sum([scaled(table, f"p_{phase}_mw") for phase in "abc"], axis=0)
+                q_mvar = sign * np.sum([scaled(table, f"q_{phase}_mvar") for phase in "abc"], axis=0)
             place = {"name": names(element, table), "label": words(table, "name"), "node": self.node(table)}
-            parts.append(Loads.of(len(table), p_mw=p_mw, q_mvar=q_mvar, **place))
+            law = self._zip_shares(table) if element == "load" else {}
+            parts.append(Loads.of(len(table), p_mw=p_mw, q_mvar=q_mvar, **place, **law))
         return reduce(Loads.joined, parts)
 
+    def _zip_shares(self, table: pd.DataFrame) -> dict[str, Floats]:
+        if not self.net.user_pf_options.get("voltage_depend_loads", True):
+            return {}
+        return {
+            f"{power}_{part}": numbers(table, f"const_{part}_{power}_percent", 0.0) / 100
+            for power in "pq"
+            for part in "zi"
+        }
+
     def renewables(self) -> Renewables:
+        """The static generators. A `scaling` below 1 is kept apart from their ratings, for the scenario."""
         table = self.active("sgen")
-        p_mw, sn_mva = _scaled(table, "p_mw"), numbers(table, "sn_mva", 0.0)
+        p_mw, sn_mva = scaled(table, "p_mw"), numbers(table, "sn_mva", 0.0)
         stated = _first_positive(numbers(table, "max_p_mw"), sn_mva, numbers(table, "p_mw"))
+        scaling, has_profile = numbers(table, "scaling"), words(table, "profile") != ""
         # A SimBench profile is relative to p_mw, which so is the rating.
-        rated_mw = np.maximum(p_mw, np.where(words(table, "profile") == "", stated, 0.0))
+        rated_mw = np.maximum(p_mw, np.where(has_profile, 0.0, stated * scaling.clip(min=1)))
         return Renewables.of(
             len(table),
             name=names("sgen", table),
             label=words(table, "name"),
             node=self.node(table),
             p_mw=p_mw,
-            q_mvar=_scaled(table, "q_mvar"),
+            q_mvar=scaled(table, "q_mvar"),
             rated_mw=rated_mw,
             rated_mva=np.maximum(rated_mw, sn_mva),
             kind=_kinds(table),
+            scaling=np.where(has_profile, 1.0, scaling.clip(0, 1)),
         )
 
     def storage(self) -> Storage:
+        """The storage units; their power limits are `max_p_mw` and `min_p_mw`, else `sn_mva`, else `p_mw`."""
         table = self.active("storage")
         capacity_mwh, min_mwh = numbers(table, "max_e_mwh", 0.0), numbers(table, "min_e_mwh", 0.0)
         rated_mw = _first_positive(numbers(table, "sn_mva"), abs(numbers(table, "p_mw")))
@@ -154,38 +170,10 @@ class Devices:
             self_discharge_per_h=1 - kept_per_day ** (1 / 24),
             initial_mwh=(numbers(table, "soc_percent", 0.0) / 100 * capacity_mwh).clip(min_mwh, capacity_mwh),
             min_mwh=min_mwh,
-            p_mw=_scaled(table, "p_mw"),
-            q_mvar=_scaled(table, "q_mvar"),
+            p_mw=scaled(table, "p_mw"),
+            q_mvar=scaled(table, "q_mvar"),
             plant_kind=np.where(words(table, "profile") == "", "", _kinds(table)),
         )
-
-    def costs(self, units: Generators, power: str) -> tuple[Cost, ...]:
-        """The costs of active ("p") or reactive ("q") power: one per generator, or none."""
-        unit = "mw" if power == "p" else "mvar"
-        poly, pwl = self.net.poly_cost, self.net.pwl_cost
-        columns = (f"c{power}0_eur", f"c{power}1_eur_per_{unit}", f"c{power}2_eur_per_{unit}2")
-        terms = np.column_stack([numbers(poly, column, 0.0) for column in columns]).tolist()
-        found = {name: Cost(tuple(row)) for name, row in zip(owners(poly), terms, strict=True) if any(row)}
-        for name, kind, segments in zip(owners(pwl), pwl.power_type, pwl.points, strict=True):
-            if kind == power:
-                found[name] = _piecewise(segments)
-        costs = tuple(found.get(name, Cost()) for name in units.name.tolist())
-        return costs if any(cost != Cost() for cost in costs) else ()
-
-
-def owners(costs: pd.DataFrame) -> list[str]:
-    """The names of the elements that the rows of a cost table belong to."""
-    return [f"{kind} {int(index)}" for kind, index in zip(costs.et, costs.element, strict=True)]
-
-
-def _piecewise(segments: Any) -> Cost:
-    """From pandapower's (from, to, slope) segments, whose first line runs through the origin."""
-    points = [(float(segments[0][0]), float(segments[0][0] * segments[0][2]))]
-    for lower, upper, slope in segments:
-        if lower != points[-1][0] or upper <= lower:
-            raise ValueError(f"the segments {segments} in pwl_cost don't follow each other")
-        points.append((float(upper), float(points[-1][1] + (upper - lower) * slope)))
-    return Cost(points=tuple(points))
 
 
 def _kinds(table: pd.DataFrame) -> list[str]:
@@ -199,7 +187,8 @@ def _kind(labels: tuple[str, ...]) -> str:
     return next(found, "other")
 
 
-def _scaled(table: pd.DataFrame, column: str) -> Floats:
+def scaled(table: pd.DataFrame, column: str) -> Floats:
+    """A column of powers times the rows' `scaling`."""
     return numbers(table, column) * numbers(table, "scaling")
 
 

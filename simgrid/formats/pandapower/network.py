@@ -10,7 +10,8 @@ from pandapower.pypower import idx_brch, idx_bus
 
 from simgrid._arrays import Floats, Ints
 from simgrid.formats.pandapower.frames import flags, names, numbers, words
-from simgrid.grid.model import Branches, Buses, Nodes, TapChangers
+from simgrid.formats.pandapower.taps import read_taps
+from simgrid.grid.model import Branches, Buses, Nodes, TapChangers, TapSteps
 
 # Those of a net's own options for runpp that change its admittances.
 _MODEL_OPTIONS = {
@@ -23,10 +24,13 @@ _MODEL_OPTIONS = {
 
 
 class Network(NamedTuple):
+    """The passive part of a net."""
+
     nodes: Nodes
     buses: Buses
     branches: Branches
     taps: TapChangers
+    tap_steps: TapSteps
     xward_node: Ints  # each extended ward's inner voltage source
 
 
@@ -71,7 +75,7 @@ def build_network(net: Any) -> Network:
     branches = _branches(net, case["branch"].real, node_of_row[ends], nodes.base_kv)
     first_trafo = lookups["branch"].get("trafo", (0, 0))[0]
     xward_node = branches.to_node[slice(*lookups["branch"].get("xward", (0, 0)))]
-    return Network(nodes, buses, branches, _taps(net.trafo, first_trafo), xward_node)
+    return Network(nodes, buses, branches, *read_taps(net, case, first_trafo), xward_node)
 
 
 def point(geo: Any) -> tuple[float, float]:
@@ -144,30 +148,3 @@ def _ratings_ka(element: str, table: Any) -> Floats:
         star = np.full(len(table), np.inf)
         return np.column_stack([np.concatenate([hv, star, star]), np.concatenate([star, mv, lv])])
     return (numbers(table, "in_ka" if element == "switch" else "max_i_ka", np.inf) * derating)[:, None]
-
-
-def _taps(trafo: Any, first_branch: int) -> TapChangers:
-    """The in-phase tap changers of two-winding transformers; all others stay where they are."""
-    position, lowest, highest = (numbers(trafo, f"tap_{what}") for what in ("pos", "min", "max"))
-    movable = (
-        (words(trafo, "tap_changer_type") == "Ratio")
-        & np.isin(words(trafo, "tap_side"), ("hv", "lv"))
-        & flags(trafo, "tap_step_percent")
-        & ~flags(trafo, "tap_step_degree")
-        & ~flags(trafo, "tap_dependency_table")
-        & np.isfinite(numbers(trafo, "tap_neutral"))
-        & ((position % 1 == 0) & (lowest % 1 == 0) & (highest % 1 == 0) & (lowest < highest))
-    )
-    table = trafo[movable]
-    return TapChangers.of(
-        len(table),
-        branch=first_branch + np.flatnonzero(movable),
-        position=position[movable],
-        lowest=lowest[movable],
-        highest=highest[movable],
-        step_pu=numbers(table, "tap_step_percent") / 100,
-        neutral=numbers(table, "tap_neutral"),
-        on_to_side=words(table, "tap_side") == "lv",
-        vm_set_pu=np.where(words(table, "autoTapSide") == "lv", numbers(table, "autoTapSetp"), np.nan),
-        on_load=flags(table, "oltc") | flags(table, "autoTap"),
-    )

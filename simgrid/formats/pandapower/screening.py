@@ -9,6 +9,7 @@ from simgrid._arrays import Bools
 from simgrid.errors import InputError
 from simgrid.formats.checks import check_bus_count, listing
 from simgrid.formats.pandapower.frames import flags, names, numbers, words
+from simgrid.grid.model import Grid
 
 _FACTS = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 _DC = ("bus_dc", "line_dc", "source_dc", "load_dc")
@@ -46,11 +47,6 @@ def _faults(net: Any) -> Iterator[tuple[str, Bools, str]]:
     for element in _FACTS + _DC:
         kind = "FACTS devices and converters" if element in _FACTS else "DC grids"
         yield element, flags(net[element], "in_service"), f"{kind} are not supported"
-    if net.user_pf_options.get("voltage_depend_loads", True):
-        columns = [f"const_{kind}_{power}_percent" for kind in "zi" for power in "pq"]
-        shares = np.any([flags(net.load, column) for column in columns], axis=0)
-        cause = "only constant-power loads are supported; set const_z_*_percent and const_i_*_percent to 0"
-        yield "load", shares & flags(net.load, "in_service"), cause
     table = net.impedance
     uneven = np.any([~np.isclose(numbers(table, f"{p}ft_pu"), numbers(table, f"{p}tf_pu")) for p in "rx"], 0)
     yield "impedance", uneven & flags(table, "in_service"), "it must be the same in both directions"
@@ -77,8 +73,14 @@ def doubts(net: Any) -> list[str]:
     if (inert := moved & (words(net.trafo, "tap_changer_type") == "")).any():
         which = listing(names("trafo", net.trafo)[inert])
         found.append(f"{which}: tap_pos has no effect, as in pandapower, since tap_changer_type is empty.")
-    if len(net.controller):
-        found.append(f"The net's {len(net.controller)} pandapower controllers are left out.")
+    tabulated = net.trafo[flags(net.trafo, "tap_dependency_table")]
+    if len(tabulated):
+        positions = tabulated.groupby("id_characteristic_table").tap_pos.transform("nunique").to_numpy()
+        if (positions > 1).any():
+            found.append(
+                f"{listing(names('trafo', tabulated)[positions > 1])} share a tap characteristic at different "
+                "positions; as in runpp, they start with the values of one of those."
+            )
     if options := [option for option in _IGNORED_OPTIONS if net.user_pf_options.get(option)]:
         found.append(f"The net's power flow options {', '.join(options)} are left out.")
     if len(net.asymmetric_load) or len(net.asymmetric_sgen):
@@ -86,3 +88,20 @@ def doubts(net: Any) -> list[str]:
     if flags(net.dcline, "in_service").any():
         found.append("Each DC line is a pair of generators with fixed active power, as in runpp.")
     return found
+
+
+def law_doubts(grid: Grid) -> list[str]:
+    """A warning where ZIP loads give other voltages than in runpp, which has one law for a whole bus."""
+    loads = grid.loads
+    laws = np.column_stack([loads.p_z, loads.p_i, loads.q_z, loads.q_i])
+    if not laws.any():
+        return []
+    others = np.concatenate([grid.renewables.node, grid.storage.node])
+    kinds = np.r_[np.c_[loads.node, laws], np.c_[others, np.zeros((len(others), 4))]]
+    per_node = np.bincount(np.unique(kinds, axis=0)[:, 0].astype(np.int64), minlength=len(grid.nodes))
+    if not (mixed := per_node[grid.buses.node] > 1).any():
+        return []
+    return [
+        f"At bus {listing(grid.buses.id[mixed])} each load keeps its own ZIP shares, whereas runpp applies "
+        "their average to all that the bus draws and feeds in."
+    ]

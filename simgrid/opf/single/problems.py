@@ -54,6 +54,8 @@ def snapshot_mva(grid: Grid) -> np.ndarray:
 
 def cost_notes(grid: Grid) -> tuple[str, ...]:
     """Raise InputError unless the grid has costs; say which of them are changed."""
+    if grid.opf.cost_faults:
+        raise InputError(*grid.opf.cost_faults)
     if not grid.p_costs:
         raise InputError(f"{grid.name} has no generator costs; choose another objective, such as 'losses'.")
     notes = []
@@ -71,6 +73,7 @@ def cost_notes(grid: Grid) -> tuple[str, ...]:
 
 
 def least_cost(grid: Grid, coordinates: str) -> Posed:
+    """The least cost per hour of all generators' active and reactive power, within every limit."""
     notes = cost_notes(grid)
     formulation = Formulation(AcNetwork(grid, coordinates), snapshot_mva(grid))
     p = _add_active_power(formulation, redispatch=True, costs=grid.p_costs)

@@ -61,6 +61,7 @@ class OpfResult:
 
     @cached_property
     def generators(self) -> pd.DataFrame:
+        """What each generator and controllable device feeds in, in MW and Mvar, and its voltage in pu."""
         posed, units = self._posed, self._network.grid.generators
         table = {
             "p_mw": posed.p.values(posed.formulation, self._solution)[0],

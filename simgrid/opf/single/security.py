@@ -21,6 +21,10 @@ from simgrid.optimize.interior_point.options import Options
 
 
 def secure_least_cost(grid: Grid, coordinates: str, outages: Outages, options: Options) -> Posed:
+    """The least cost of a dispatch that keeps every limit in the intact grid and after each outage.
+
+    Generators keep their active power and their voltage through an outage, and the slack balances.
+    """
     notes, generators, fed = cost_notes(grid), grid.generators, supply(grid)
     wanted = _resolve(grid, fed, outages)
     require_room(grid, 1 + len(wanted), len(generators), options)

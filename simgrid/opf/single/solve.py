@@ -6,6 +6,7 @@ from simgrid.errors import InputError
 from simgrid.grid.model import Grid
 from simgrid.kernels.compiling import work_clock
 from simgrid.opf.single import problems
+from simgrid.opf.single.flags import with_opf_data
 from simgrid.opf.single.result import OpfResult
 from simgrid.optimize.interior_point.driver import InteriorPoint
 from simgrid.optimize.interior_point.options import Options, check_choice
@@ -49,6 +50,7 @@ def solve_opf(
         raise InputError(f"outages need the objective 'cost', not {objective!r}.")
     if objective in ("cost", "curtailment") and (redispatch, taps, shunts) != (None, None, None):
         raise InputError(f"redispatch, taps and shunts don't apply to the objective {objective!r}.")
+    grid, notes = with_opf_data(grid, objective)
     for_losses = objective == "losses"
     controls = problems.Freedom(
         redispatch=not for_losses if redispatch is None else redispatch,
@@ -69,6 +71,7 @@ def solve_opf(
         posed = problems.least_shedding_per_bus(grid, coordinates, controls)
     else:
         posed = problems.scaled_load(grid, coordinates, controls, shed=objective == "shedding")
+    posed = posed._replace(notes=(*notes, *posed.notes))
     program = posed.formulation.program()
     solution = InteriorPoint(program.layout, program.border, settings).solve(program)
     return OpfResult(posed, solution, work_clock() - started)

@@ -15,6 +15,8 @@ from simgrid.scenario.timeline import intervals_of
 
 
 class StoragePlan(NamedTuple):
+    """The storage that replays its file's power in MW, and the batteries that controllers dispatch."""
+
     replayed: Storage
     replayed_p_mw: Scaled
     batteries: Storage
@@ -24,6 +26,7 @@ class StoragePlan(NamedTuple):
 def resolve_storage(
     file: ScenarioFile, select: Selector, time: Timeline | None, reading: Reading
 ) -> StoragePlan:
+    """Sort the grid's own storage by `grid.storage`, and add the batteries of `[[storage]]`."""
     assert file.grid
     own, mode = select.grid.storage, file.grid.storage
     replayed = np.full(len(own), mode == "replay")
@@ -68,10 +71,16 @@ def _batteries(entry: Batteries, nodes: np.ndarray, others: Storage) -> Storage:
 def resolve_outages(
     file: ScenarioFile, select: Selector, time: Timeline | None, reading: Reading
 ) -> tuple[Outage, ...]:
+    """The entries of `[[outages]]` that touch the run, as intervals and rows of the grid's tables."""
     outages = []
     for key, entry in entries("outages", file.outages):
         branches = select.named(select.grid.branches.name, entry.branches, f"{key}.branches", "branch")
         units = select.named(select.grid.generators.name, entry.generators, f"{key}.generators", "gen")
+        if len(plants := np.intersect1d(select.grid.generators.name[units], select.grid.renewables.name)):
+            reading.problem(
+                f"{key}.generators",
+                f"grid.genfuel makes a plant of {listing(plants)}, and a plant's outage belongs in its profile.",
+            )
         if span := _span(entry, key, time, reading):
             outages.append(Outage(span.start, span.stop, branches, units))
     return tuple(outages)

@@ -8,22 +8,32 @@ from simgrid.formats.cache import grid_hash
 from simgrid.formats.sources import is_named_grid, read_grid
 from simgrid.grid.model import Grid
 from simgrid.scenario.loading.context import Reading
-from simgrid.scenario.loading.grid_plants import with_plants_of_storage
+from simgrid.scenario.loading.grid_plants import (
+    with_plants_of_genfuel,
+    with_plants_of_storage,
+    with_scaled_ratings,
+)
+from simgrid.scenario.loading.grid_series import with_dated_profiles
 from simgrid.scenario.schema.grid import GridSection
+from simgrid.scenario.schema.sections import TimeSection
 
 _USUAL_LIMITS_PU = (0.9, 1.1)  # EN 50160
 
 
-def resolve_grid(section: GridSection, grid: Grid | None, reading: Reading) -> Grid | None:
+def resolve_grid(
+    section: GridSection, grid: Grid | None, reading: Reading, time: TimeSection | None = None
+) -> Grid | None:
     """Read the grid, unless it is given, and apply the keys of `[grid]`. None if it can't be read."""
     with reading.at("grid.source"):
         source = section.source if is_named_grid(section.source) else reading.path(section.source)
         grid = grid or read_grid(source, section.table_options())
     if grid is None:
         return None
-    reading.hashes[section.source] = grid_hash(grid)
+    grid = with_plants_of_genfuel(with_scaled_ratings(grid, section.plant_scaling), section.genfuel, reading)
+    grid = with_dated_profiles(grid, section, time or TimeSection(), reading)
     if section.storage == "dispatch":
         grid = with_plants_of_storage(grid, reading)
+    reading.hashes[section.source] = grid_hash(grid)
     return _with_voltage_limits(grid, section, reading)
 
 

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from simgrid.scenario.schema.fields import Amount, FilePath, Positive, Shown, TableKeys
+from simgrid.scenario.schema.fields import Amount, FilePath, Moment, Positive, Shown, Step, TableKeys
 
 
 class GridSection(TableKeys):
@@ -16,5 +16,15 @@ class GridSection(TableKeys):
     """The upper one; by default the grid's own, and 1.1 where it has none."""
     storage: Literal["replay", "dispatch", "ignore"] = "replay"
     """The grid's own storage follows its profiles, becomes batteries for the controllers, or is left out."""
+    genfuel: Literal["dispatchable", "curtailable", "all_curtailable"] | None = None
+    """A MATPOWER case's wind and solar units stay generators, or those in service, or all, become plants."""
+    plant_scaling: bool = True
+    """A pandapower `sgen`'s `scaling` below 1 also lowers its rating, which profiles multiply."""
+    profiles: Literal["follow", "ignore"] = "follow"
+    """Whether the grid's own time series count: SimBench's profiles, or a net's `ConstControl` series."""
+    profiles_start: Moment | None = None
+    """When the first row of a net's numbered `ConstControl` series begins; by default at `time.start`."""
+    profiles_step: Step | None = None
+    """How long each of those rows lasts; by default `time.step`."""
     enforce_q_limits: bool = False
     """A generator at a reactive limit stops holding its voltage in the power flow."""

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from simgrid._arrays import Floats, Ints
 from simgrid.errors import InputError
 from simgrid.formats import matlab
 from simgrid.formats.checks import check_bus_count, checked, listing
-from simgrid.formats.matlab.columns import CONSTANTS
-from simgrid.formats.text import read_text
-from simgrid.grid.model import Branches, Buses, Cost, Generators, Grid, Loads, Nodes
+from simgrid.formats.matpower.costs import read_costs
+from simgrid.formats.matpower.matrix import ISOLATED, PQ, PV, REFERENCE, Matrix, mend_unused
+from simgrid.formats.text import read_bytes, read_text
+from simgrid.grid.model import Branches, Buses, Cost, Generators, Grid, Loads, Nodes, OpfData
 
-_PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
 _LEFT_OUT = {
     "dcline": "DC lines",
     "storage": "storage units",
@@ -22,49 +21,24 @@ _LEFT_OUT = {
     "reserves": "reserve requirements",
     "A": "extra OPF constraints",
     "N": "extra OPF costs",
+    "if": "interface limits",
+    "bus3p": "three-phase buses",
 }
-
-
-class _Matrix:
-    """One of the case's matrices, with its columns by MATPOWER's names."""
-
-    def __init__(self, case: Mapping[str, Any], name: str, width: int, where: str) -> None:
-        values = case.get(name)
-        self.place = f"{where}: mpc.{name}"
-        if not isinstance(values, np.ndarray):
-            raise InputError(f"{self.place} is missing, or is not a matrix.")
-        if values.size and values.shape[1] < width:
-            raise InputError(f"{self.place} has {values.shape[1]} columns and needs at least {width}.")
-        self.values: Floats = values.astype(float) if values.size else np.zeros((0, width))
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, column: str) -> Floats:
-        if CONSTANTS[column] > self.values.shape[1]:
-            return np.zeros(len(self))
-        values = self.values[:, CONSTANTS[column] - 1]
-        self.refuse(np.isnan(values), f"{column} is not a number")
-        return values
-
-    def refuse(self, bad: np.ndarray, cause: str) -> None:
-        if bad.any():
-            raise InputError(f"{self.place}, row {listing(np.flatnonzero(bad) + 1)}: {cause}.")
-
-    def nodes(self, column: str, numbers: Floats) -> Ints:
-        """The rows of mpc.bus that a column refers to."""
-        order, wanted = np.argsort(numbers), self[column]
-        rows = order[np.searchsorted(numbers, wanted, sorter=order).clip(max=len(numbers) - 1)]
-        unknown = numbers[rows] != wanted
-        self.refuse(unknown, f"bus {listing([f'{n:.15g}' for n in wanted[unknown][:6]])} is not in mpc.bus")
-        return rows
+_NEEDED = ("baseMVA", "bus", "gen", "branch")  # by a power flow
+# MATPOWER's words for fuels (genfuels.m), and for unit types (gentypes.m) where a case gives no fuels.
+_PLANT_KINDS = {"solar": "pv", "wind": "wind", "pv": "pv"} | dict.fromkeys(
+    ("wt", "ws", "w1", "w2", "w3", "w4"), "wind"
+)
 
 
 def read_matpower(path: Path, name: str | None = None) -> Grid:
-    """Read a case file of format version 1 or 2."""
+    """Read a case of format version 1 or 2, from a .m or a .mat file."""
     where = name or str(path)
-    outputs, variables = matlab.run(read_text(path), where)
-    case = variables if len(outputs) > 1 else variables.get(outputs[0] if outputs else "mpc")
+    if path.suffix.lower() == ".mat":
+        case = _saved_case(matlab.load(read_bytes(path), where), where)
+    else:
+        outputs, variables = matlab.run(read_text(path), where, _NEEDED)
+        case = variables if len(outputs) > 1 else variables.get(outputs[0] if outputs else "mpc")
     if not isinstance(case, dict):
         raise InputError(f"{where}: this is not a MATPOWER case, since it defines no struct 'mpc'.")
     base = case.get("baseMVA")
@@ -75,28 +49,71 @@ def read_matpower(path: Path, name: str | None = None) -> Grid:
     return checked(grid, where)
 
 
+def _saved_case(variables: dict[str, Any], where: str) -> Any:
+    """The struct `mpc`, else the only struct with buses, else the matrices as variables of their own."""
+    cases = [name for name, value in variables.items() if isinstance(value, dict) and "bus" in value]
+    if "mpc" not in cases and len(cases) > 1:
+        raise InputError(f"{where}: it holds several cases ({listing(cases)}); save one of them as 'mpc'.")
+    if cases:
+        return variables["mpc" if "mpc" in cases else cases[0]]
+    return variables if "bus" in variables else None
+
+
+def _texts(cells: Any, rows: int) -> np.ndarray:
+    """A cell array of text as [row, column], or one empty column if it is anything else."""
+    if isinstance(cells, list) and rows and cells and len(cells) % rows == 0:
+        return np.array([cell.strip() if isinstance(cell, str) else "" for cell in cells]).reshape(rows, -1)
+    return np.full((rows, 1), "")
+
+
+def _plant_kinds(case: Mapping[str, Any], count: int) -> list[str]:
+    """Per generator "pv", "wind" or "". RTS-GMLC has the fuels in the third column of `gen_name`."""
+    columns = [_texts(case.get(field), count)[:, 0] for field in ("genfuel", "gentype")]
+    columns += list(_texts(case.get("gen_name"), count).T[2:3])
+    words = next((column for column in columns if (column != "").any()), columns[0])
+    return [_PLANT_KINDS.get(word.lower(), "") for word in words.tolist()]
+
+
 def _grid(case: Mapping[str, Any], base_mva: float, name: str, where: str) -> Grid:
-    bus, gen = _Matrix(case, "bus", 13, where), _Matrix(case, "gen", 10, where)
+    bus, gen = Matrix(case, "bus", 13, where), Matrix(case, "gen", 10, where)
     check_bus_count(len(bus), where)
+    branch = Matrix(case, "branch", 11, where)
     numbers = bus["BUS_I"]
     bus.refuse(~((numbers % 1 == 0) & (abs(numbers) < 1e15)), "the bus number is not a whole number")
     _, inverse, counts = np.unique(numbers, return_inverse=True, return_counts=True)
     bus.refuse(counts[inverse] > 1, "the same bus number is used more than once")
-    bus.refuse(~np.isin(bus["BUS_TYPE"], (_PQ, _PV, _REFERENCE, _ISOLATED)), "the type must be 1, 2, 3 or 4")
+    mend_unused(bus, gen, branch)
+    bus.refuse(~np.isin(bus["BUS_TYPE"], (PQ, PV, REFERENCE, ISOLATED)), "the type must be 1, 2, 3 or 4")
     ids = numbers.astype(np.int64).astype(str)
-    in_service = bus["BUS_TYPE"] != _ISOLATED
+    in_service = bus["BUS_TYPE"] != ISOLATED
     demand = np.flatnonzero(in_service & ((bus["PD"] != 0) | (bus["QD"] != 0)))
     warnings = [
         f"The {what} in mpc.{field} are left out, as in a plain MATPOWER run."
         for field, what in _LEFT_OUT.items()
         if isinstance(value := case.get(field), dict) or (isinstance(value, np.ndarray) and value.size)
     ]
+    warnings += [
+        f"{where}: mpc.{field} is left out ({value.cause})."
+        for field, value in case.items()
+        if isinstance(value, matlab.Unreadable) and field != "gencost"
+    ]
+    warnings += [*bus.warnings, *gen.warnings, *branch.warnings]
     if ((gen["PC1"] != gen["PC2"]) & (gen["GEN_STATUS"] > 0)).any():
         warnings.append("The generators' capability curves (PC1 to QC2MAX) are left out.")
     if ((gen["PMIN"] < 0) & (gen["PMAX"] == 0) & (gen["GEN_STATUS"] > 0)).any():
         warnings.append("Dispatchable loads are read as generators: an OPF doesn't hold their power factor.")
-    generators = _generators(gen, bus, warnings)
-    costs = _costs(_Matrix(case, "gencost", 4, where), len(gen)) if "gencost" in case else ()
+    generators = _generators(gen, bus, warnings).changed(
+        label=_texts(case.get("gen_name"), len(gen))[:, 0], plant_kind=_plant_kinds(case, len(gen))
+    )
+    costs: tuple[Cost, ...] = ()
+    opf = OpfData()
+    try:
+        costs = (
+            read_costs(Matrix(case, "gencost", 4, where), generators.in_service) if "gencost" in case else ()
+        )
+    except InputError as error:
+        opf = OpfData(cost_faults=error.problems)
+        warnings.append(f"{error} All costs are left out.")
     labels = case.get("bus_name")
     named = isinstance(labels, list) and len(labels) == len(bus) and all(isinstance(s, str) for s in labels)
     return Grid(
@@ -112,7 +129,7 @@ def _grid(case: Mapping[str, Any], base_mva: float, name: str, where: str) -> Gr
             v_start_pu=np.where(bus["VM"] > 0, bus["VM"] * np.exp(1j * np.radians(bus["VA"])), np.nan),
         ),
         buses=Buses.of(len(bus), id=ids, node=np.arange(len(bus)), name=labels if named else ""),
-        branches=_branches(_Matrix(case, "branch", 11, where), bus, base_mva),
+        branches=_branches(branch, bus, base_mva),
         generators=generators,
         loads=Loads.of(
             len(demand),
@@ -124,10 +141,11 @@ def _grid(case: Mapping[str, Any], base_mva: float, name: str, where: str) -> Gr
         p_costs=costs[: len(gen)],
         q_costs=costs[len(gen) :],
         warnings=tuple(warnings),
+        opf=opf,
     )
 
 
-def _branches(branch: _Matrix, bus: _Matrix, base_mva: float) -> Branches:
+def _branches(branch: Matrix, bus: Matrix, base_mva: float) -> Branches:
     start, end = branch.nodes("F_BUS", bus["BUS_I"]), branch.nodes("T_BUS", bus["BUS_I"])
     rating_pu = np.where(branch["RATE_A"] == 0, np.inf, branch["RATE_A"] / base_mva)
     lowest, highest = branch["ANGMIN"], branch["ANGMAX"]
@@ -151,13 +169,13 @@ def _branches(branch: _Matrix, bus: _Matrix, base_mva: float) -> Branches:
     )
 
 
-def _generators(gen: _Matrix, bus: _Matrix, warnings: list[str]) -> Generators:
+def _generators(gen: Matrix, bus: Matrix, warnings: list[str]) -> Generators:
     node, kind = gen.nodes("GEN_BUS", bus["BUS_I"]), bus["BUS_TYPE"]
-    on = (gen["GEN_STATUS"] > 0) & (kind[node] != _ISOLATED)
-    regulates = np.isin(kind[node], (_PV, _REFERENCE))
+    on = (gen["GEN_STATUS"] > 0) & (kind[node] != ISOLATED)
+    regulates = np.isin(kind[node], (PV, REFERENCE))
     holding = np.flatnonzero(on & regulates)
     held, first = np.unique(node[holding], return_index=True)
-    slack = holding[first[kind[held] == _REFERENCE]]
+    slack = holding[first[kind[held] == REFERENCE]]
     if len(held) and not len(slack):
         slack = holding[first[:1]]
         number = bus["BUS_I"][held[0]]
@@ -185,27 +203,4 @@ def _generators(gen: _Matrix, bus: _Matrix, warnings: list[str]) -> Generators:
         p_max_mw=gen["PMAX"],
         q_min_mvar=gen["QMIN"],
         q_max_mvar=gen["QMAX"],
-    )
-
-
-def _costs(gencost: _Matrix, generators: int) -> tuple[Cost, ...]:
-    """The active costs, then the reactive ones if there are any."""
-    if len(gencost) not in (0, generators, 2 * generators):
-        raise InputError(
-            f"{gencost.place} has {len(gencost)} rows, not one or two for each of {generators} generators."
-        )
-    model, count = gencost["MODEL"], gencost["NCOST"]
-    gencost.refuse(~np.isin(model, (1, 2)), "the model must be 1 (piecewise linear) or 2 (polynomial)")
-    width = np.where(model == 1, 2 * count, count)
-    fits = (count % 1 == 0) & (count >= np.where(model == 1, 2, 0)) & (width <= gencost.values.shape[1] - 4)
-    gencost.refuse(~fits, "NCOST doesn't fit the numbers that follow it")
-    terms = [row[4 : 4 + int(used)] for row, used in zip(gencost.values, width, strict=True)]
-    gencost.refuse(np.array([not np.isfinite(row).all() for row in terms]), "a cost is not finite")
-    falling = [kind == 1 and (np.diff(row[::2]) <= 0).any() for kind, row in zip(model, terms, strict=True)]
-    gencost.refuse(np.array(falling), "the outputs of a piecewise linear cost must rise")
-    return tuple(
-        Cost(points=tuple(zip(row[::2].tolist(), row[1::2].tolist(), strict=True)))
-        if kind == 1
-        else Cost(coefficients=tuple(row[::-1].tolist()))
-        for kind, row in zip(model, terms, strict=True)
     )
