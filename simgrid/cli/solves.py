@@ -22,7 +22,8 @@ def _grid(source: str) -> Grid:
 
 def powerflow(source: str, enforce_q_limits: bool, as_json: bool) -> None:
     """Solve the power flow of a grid's snapshot and print it; fail if it doesn't converge."""
-    flow = simgrid.power_flow(_grid(source), enforce_q_limits=enforce_q_limits)
+    grid = _grid(source)
+    flow = simgrid.power_flow(grid, enforce_q_limits=enforce_q_limits)
     if as_json:
         keys = (
             "converged",
@@ -34,9 +35,8 @@ def powerflow(source: str, enforce_q_limits: bool, as_json: bool) -> None:
             "import_mw",
             "unserved_mw",
         )
-        output.print_json(
-            {key: getattr(flow, key) for key in keys} | {"buses": flow.buses.reset_index().to_dict("records")}
-        )
+        buses = {"buses": flow.buses.reset_index().to_dict("records")}
+        output.print_json({key: getattr(flow, key) for key in keys} | buses | _settled_controls(grid))
     elif flow.converged:
         print(f"Converged in {flow.iterations} iterations.")
         print(
@@ -49,6 +49,9 @@ def powerflow(source: str, enforce_q_limits: bool, as_json: bool) -> None:
                 f"{flow.branches.loading_percent.idxmax()}"
             )
         print(f"Losses    {flow.loss_mw:.6g} MW\nImport    {flow.import_mw:.6g} MW")
+        for kind, states in _settled_controls(grid).items():
+            if states:
+                print(f"{kind.capitalize():<9} {', '.join(f'{name}: {to}' for name, to in states.items())}")
         output.print_table(
             flow.buses.map(lambda value: "dead" if pd.isna(value) else f"{value:.5f}"),
             "Buses (--json lists all)",
@@ -60,6 +63,17 @@ def powerflow(source: str, enforce_q_limits: bool, as_json: bool) -> None:
             f"{source}: the power flow didn't converge. The grid may be loaded beyond what it can carry; "
             "`simgrid opf --objective shedding` finds by how much."
         )
+
+
+def _settled_controls(grid: Grid) -> dict[str, dict[str, Any]]:
+    """Where a grid's own controls left its regulators' taps, and which of its capacitors are closed."""
+    if not (grid.controls and grid.phases):
+        return {}
+    regulators, banks = grid.controls.regulators, grid.phases.capacitors
+    return {
+        "taps": dict(zip(regulators.name.tolist(), grid.taps.position[regulators.tap].tolist(), strict=True)),
+        "capacitors": dict(zip(banks.name.tolist(), banks.closed.tolist(), strict=True)),
+    }
 
 
 def opf(source: str, outages: str | None, as_json: bool, options: dict[str, Any]) -> None:

@@ -21,7 +21,7 @@ from simgrid.grid import model
 from simgrid.grid.model import Grid
 from simgrid.grid.table import Table
 
-__all__ = ["cached", "grid_hash", "write_grid"]
+__all__ = ["cache_folder", "cached", "grid_hash", "write_grid"]
 
 # Stored studies carry their grid's hash. These columns always count for it, and anything else only where it
 # differs from its default, so that a new column leaves the hashes of existing grids as they are.
@@ -43,10 +43,15 @@ _FACTS = ("base_mva", "p_costs", "q_costs")
 _NEVER_HASHED = ("name", "label", "plant_kind", "notes", "warnings", "opf")  # no run depends on them
 
 
+def cache_folder() -> Path:
+    """Where converted grids are kept: under `SIMGRID_CACHE_DIR`, or else in the user's cache."""
+    root = os.environ.get("SIMGRID_CACHE_DIR") or platformdirs.user_cache_dir("simgrid", appauthor=False)
+    return Path(root) / "grids"
+
+
 def cached(key: str, convert: Callable[[], Grid]) -> Grid:
     """The grid stored under `key`; if it is missing or damaged, convert and store it."""
-    root = os.environ.get("SIMGRID_CACHE_DIR") or platformdirs.user_cache_dir("simgrid", appauthor=False)
-    path = Path(root) / "grids" / f"{_versioned(key)}.npz"
+    path = cache_folder() / f"{_versioned(key)}.npz"
     with contextlib.suppress(InputError):
         return read_stored_grid(path)
     grid = convert()
@@ -90,7 +95,7 @@ def _changed_fields(record: Any, but: list[str]) -> dict[str, Any]:
         if default is not MISSING:
             is_default = ((value == default) | ((value != value) & (default != default))).all()
         else:
-            is_default = value is None or (isinstance(value, Table | tuple | dict) and not len(value))
+            is_default = value is spec.default or (isinstance(value, Table | tuple | dict) and not len(value))
         if not is_default:
             changed[spec.name] = value
     return changed

@@ -30,9 +30,9 @@ def is_named_grid(source: str) -> bool:
 def load_grid(source: str | Path | Any) -> Grid:
     """Read a grid.
 
-    `source` is a pandapower net, a path (MATPOWER `.m` or `.mat`, pandapower `.json` or `.xlsx`, CGMES
-    as a `.zip` or a folder, a SimBench CSV folder, a folder of simgrid's own tables), or a name such as
-    `matpower:case33bw`, `pglib:case118_ieee__api`, `pandapower:mv_oberrhein` or
+    `source` is a pandapower net, a path (MATPOWER `.m` or `.mat`, pandapower `.json` or `.xlsx`, OpenDSS
+    `.dss`, CGMES as a `.zip` or a folder, a SimBench CSV folder, a folder of simgrid's own tables), or
+    a name such as `matpower:case33bw`, `pglib:case118_ieee__api`, `pandapower:mv_oberrhein` or
     `simbench:1-MV-rural--2-sw`.
     """
     return read_grid(source, TableOptions())
@@ -120,10 +120,17 @@ def _at(path: Path, options: TableOptions) -> Grid:
         return _converter("pandapower", str(path)).from_file(path)
     if suffix in (".m", ".mat"):
         return read_matpower(path)
+    if suffix == ".dss":
+        from simgrid.formats.opendss import read_opendss
+
+        return read_opendss(path)
     if suffix == ".npz":
         return checked(read_stored_grid(path), str(path))
     advice = {
         ".p": "Pickles can run code, so they are never read: save the net with pandapower.to_json.",
         ".csv": "For a grid in tables, name their folder.",
-    }.get(suffix, "A grid is a .m, .mat, .json or .xlsx file, CGMES in a .zip file, or a folder of tables.")
+    }.get(
+        suffix,
+        "A grid is a .m, .mat, .dss, .json or .xlsx file, CGMES in a .zip file, or a folder of tables.",
+    )
     raise InputError(f"{path}: this kind of file is not a grid that simgrid reads. {advice}")

@@ -16,6 +16,7 @@ from simgrid._arrays import Bools, Complexes, Floats, Ints, Texts
 from simgrid.grid.conductors import Phases
 from simgrid.grid.connections import Connections, lay_out_connections
 from simgrid.grid.display import as_html, describe
+from simgrid.grid.regulators import Controls
 from simgrid.grid.table import Table, column
 
 # A state counts as violating a limit only beyond these.
@@ -223,7 +224,10 @@ class GridProfiles:
     renewable_p: Ints
     storage_p: Ints
     generator_p: Ints
-    renewable_q: Ints | None = None
+    renewable_q: Ints | None = None  # None if it is constant for all
+    # The shapes begin at each local New Year and repeat by the local clock; `start` is then a local time,
+    # and only the default start of a run.
+    repeats: bool = False
     # By the names of the fields above: the MW or Mvar that the shapes multiply, if not the snapshot's.
     bases: dict[str, Floats] = field(default_factory=dict)
 
@@ -272,6 +276,7 @@ class Grid:
     notes: tuple[str, ...] = ()  # what the reader assumed
     warnings: tuple[str, ...] = ()  # what it left out or found doubtful
     phases: Phases | None = None
+    controls: Controls | None = None
     tap_steps: TapSteps = field(default_factory=TapSteps.of)
     opf: OpfData = field(default_factory=OpfData)
 

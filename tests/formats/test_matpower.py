@@ -105,7 +105,9 @@ def test_an_island_is_unserved(tmp_path):
         ("mpc.gen(:, GEN_STATUS) = 0;", "no slack"),
         ("mpc.gen = mpc.gen(:, 1:5);", "mpc.gen has 5 columns"),
         ("mpc.baseMVA = 0;", "baseMVA"),
-        ("mpc.gencost = ones(5, 1) * [2 0 0 3 1 1];", "NCOST"),
+        ("mpc.bus(2, BUS_TYPE) = 7;", "row 2: the type must be"),
+        ("mpc.gen(1, VG) = NaN;", "mpc.gen, row 1: VG is not a number"),
+        ("mpc.branch = sparse(2, 2);", "'sparse' is neither"),
     ],
 )
 def test_faults_are_named(tmp_path, code, message):

@@ -142,7 +142,6 @@ def test_costs():
 
 
 def test_what_the_model_cannot_hold_is_named(net):
-    net.load.loc[4, "const_z_p_percent"] = 30
     net.impedance["rtf_pu"] *= 2
     net.line.loc[2, "length_km"] = np.nan
     net.sgen.loc[1, "bus"] = 999
@@ -150,7 +149,7 @@ def test_what_the_model_cannot_hold_is_named(net):
     with pytest.raises(InputError) as caught:
         load_grid(net)
     named = {problem.split(": ")[1] for problem in caught.value.problems}
-    assert named == {"load 4", "impedance 0", "line 2", "sgen 1", "svc 0"}
+    assert named == {"impedance 0", "line 2", "sgen 1", "svc 0"}
 
 
 def test_a_net_without_slack_is_refused(net):

@@ -132,7 +132,7 @@ def _profiles(net: Any, grid: Grid, written: Written, steps: pd.Index) -> GridPr
                 power, scaling = (written.get((name, f), values[row_of[name]]) for f, values in still.items())
                 series = power * scaling
                 peak = series[abs(series).argmax()]
-                # A shape needs something to multiply, and forecasts take a plant's shape to peak at 1 or less.
+                # A shape needs something to multiply, and forecasts expect a plant's to stay below 1.
                 if base[k] == 0 or (key == "renewable_p" and series.max() > base[k]):
                     base[k] = series.max() if key == "renewable_p" and series.max() > 0 else peak
                 shape[k] = len(shapes)

@@ -78,8 +78,8 @@ def doubts(net: Any) -> list[str]:
         positions = tabulated.groupby("id_characteristic_table").tap_pos.transform("nunique").to_numpy()
         if (positions > 1).any():
             found.append(
-                f"{listing(names('trafo', tabulated)[positions > 1])} share a tap characteristic at different "
-                "positions; as in runpp, they start with the values of one of those."
+                f"{listing(names('trafo', tabulated)[positions > 1])} share a tap characteristic at "
+                "different positions; as in runpp, they start with the values of one of those."
             )
     if options := [option for option in _IGNORED_OPTIONS if net.user_pf_options.get(option)]:
         found.append(f"The net's power flow options {', '.join(options)} are left out.")

@@ -83,10 +83,13 @@ def least_cost(grid: Grid, coordinates: str) -> Posed:
 def least_losses(grid: Grid, coordinates: str, freedom: Freedom) -> Posed:
     """(2.18). The losses are all generation less all demand, so they include those of shunts."""
     extras, notes = _controls(grid, freedom)
-    network = AcNetwork(grid, coordinates, extras=extras)
+    network = AcNetwork(grid, coordinates, extras=extras._replace(has_tally=grid.connections.law.any()))
     formulation = Formulation(network, snapshot_mva(grid))
     p = _add_active_power(formulation, freedom.redispatch)
     formulation.charge(p.variables, 1.0)
+    beyond_rated = formulation.add(np.full(len(network.sites.tally), -np.inf), np.inf)  # is demand, not loss
+    formulation.enter(network.layout.index(0, 2 * network.sites.tally), beyond_rated, -1.0)
+    formulation.charge(beyond_rated, -1.0)
     formulation.constant += snapshot_mva(grid).real[network.fed.node].sum()
     if not freedom.redispatch and not grid.generators.is_slack.all():
         notes += ("Generators keep the file's active power and the slack balances; `redispatch` frees them.",)
@@ -117,11 +120,16 @@ def scaled_load(grid: Grid, coordinates: str, freedom: Freedom, shed: bool) -> P
 def least_shedding_per_bus(grid: Grid, coordinates: str, freedom: Freedom) -> Posed:
     """Each node sheds its own share, at a constant power factor."""
     extras, notes = _controls(grid, freedom)
-    network, load_mva = AcNetwork(grid, coordinates, extras=extras), _load_mva(grid)
-    formulation = Formulation(network, snapshot_mva(grid))
-    node = np.flatnonzero(network.fed.node & (load_mva.real > 0))
-    shed = formulation.add(0.0, load_mva.real[node], 0.0)
-    formulation.inject(shed, 0, node, 1.0, load_mva.imag[node] / load_mva.real[node])
+    load_mva = _load_mva(grid)
+    node = np.flatnonzero(supply(grid).node & (load_mva.real > 0))
+    if grid.connections.law.any():  # what is shed depends on the voltage, so it belongs to the network
+        network = AcNetwork(grid, coordinates, extras=extras._replace(sheds=node))
+        formulation = Formulation(network, snapshot_mva(grid))
+        shed = network.layout.index(0, 2 * network.sites.sheds + 1)
+    else:
+        formulation = Formulation(AcNetwork(grid, coordinates, extras=extras), snapshot_mva(grid))
+        shed = formulation.add(0.0, load_mva.real[node], 0.0)
+        formulation.inject(shed, 0, node, 1.0, load_mva.imag[node] / load_mva.real[node])
     formulation.charge(shed, 1.0)
     p = _add_active_power(formulation, freedom.redispatch)
     return Posed(formulation, p, add_reactive_power(formulation), notes, ("shed_mw", node, shed))

@@ -79,7 +79,7 @@ def resolve_outages(
         if len(plants := np.intersect1d(select.grid.generators.name[units], select.grid.renewables.name)):
             reading.problem(
                 f"{key}.generators",
-                f"grid.genfuel makes a plant of {listing(plants)}, and a plant's outage belongs in its profile.",
+                f"grid.genfuel makes a plant of {listing(plants)}, whose outage belongs in its profile.",
             )
         if span := _span(entry, key, time, reading):
             outages.append(Outage(span.start, span.stop, branches, units))

@@ -34,6 +34,10 @@ def resolve_grid(
     if section.storage == "dispatch":
         grid = with_plants_of_storage(grid, reading)
     reading.hashes[section.source] = grid_hash(grid)
+    if section.controls == "frozen":
+        from simgrid.grid.regulation import frozen
+
+        grid = frozen(grid)
     return _with_voltage_limits(grid, section, reading)
 
 

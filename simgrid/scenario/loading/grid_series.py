@@ -31,7 +31,7 @@ def with_dated_profiles(grid: Grid, section: GridSection, time: TimeSection, rea
         reading.warnings.append(
             "grid.profiles_start and grid.profiles_step have no effect: the grid has no series without times."
         )
-    if own and not own.zone:
+    if own and not own.zone and not own.repeats:
         undated, own = own, None
         with reading.at("grid.profiles_start"):
             own = _dated(undated, section, time, reading)
@@ -54,8 +54,8 @@ def _dated(own: GridProfiles, section: GridSection, time: TimeSection, reading: 
     zone, start, step_s = time.zone or "UTC", own.start, own.step_s
     if step_s:
         reading.warnings.append(
-            f"The times of the net's ConstControl series have no zone, and the first is taken as {zone} time. "
-            "to_json saves times with a zone as UTC; pass the net itself to keep theirs."
+            f"The times of the net's ConstControl series have no zone, so the first is taken as {zone} "
+            "time. to_json saves times with a zone as UTC; pass the net itself to keep theirs."
         )
     elif given := section.profiles_start or time.start:
         start, step_s = given, step_seconds(section.profiles_step or time.step or "15min")

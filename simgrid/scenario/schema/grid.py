@@ -26,5 +26,7 @@ class GridSection(TableKeys):
     """When the first row of a net's numbered `ConstControl` series begins; by default at `time.start`."""
     profiles_step: Step | None = None
     """How long each of those rows lasts; by default `time.step`."""
+    controls: Literal["active", "frozen"] = "active"
+    """An OpenDSS model's regulators and capacitor controls act, or stay as they are."""
     enforce_q_limits: bool = False
     """A generator at a reactive limit stops holding its voltage in the power flow."""
