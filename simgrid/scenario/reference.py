@@ -93,6 +93,8 @@ def _sections(section: type[Section], path: str, title: str) -> Iterator[str]:
         elif place == "profiles":
             for tag, kind in PROFILE_KINDS.items():
                 yield _table(kind, f"`[profiles.NAME]` {_PROFILE_TITLES[tag]}")
+        elif place == "renewables.measured":
+            yield "## `[[renewables.measured]]`\n\nIt has the keys of [`[[loads.measured]]`](#loadsmeasured).\n"
         elif inner := section_of(field.annotation):
             repeats = typing.get_origin(field.annotation) is list
             yield from _sections(inner, place, f"`[[{place}]]`" if repeats else f"`[{place}]`")

@@ -30,7 +30,7 @@ from simgrid.scenario.loading.objects import is_document, lift_objects
 from simgrid.scenario.loading.plausibility import doubts
 from simgrid.scenario.loading.selection import Selector
 from simgrid.scenario.model import TRACES, Fleet, Prices, Scaled, Scenario, Timeline
-from simgrid.scenario.profiles.forecast import Role, forecaster
+from simgrid.scenario.profiles.forecast import Role, ceilings, forecaster
 from simgrid.scenario.profiles.named import Library
 from simgrid.scenario.profiles.shapes import ShapeSet
 from simgrid.scenario.schema.document import apply_setting, read_document, validate
@@ -116,7 +116,7 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
     if file.grid:
         with reading.at("grid.source"):
             given = reading.objects.get(file.grid.source)
-            grid = resolve_grid(file.grid, None if given is None else load_grid(given), reading)
+            grid = resolve_grid(file.grid, None if given is None else load_grid(given), reading, file.time)
     time = None
     if file.time and (grid or (file.time.start and file.time.end)):
         with reading.at("time"):
@@ -129,8 +129,8 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
         return None
 
     select = Selector(grid, reading)
-    loads = resolve_loads(file.loads, select, library, reading)
-    plants = resolve_plants(file.renewables, select, library, reading)
+    loads = resolve_loads(file.loads, select, library, time, reading)
+    plants = resolve_plants(file.renewables, select, library, time, reading)
     generator_p_mw, ramp_mw_per_h = resolve_generators(file.generators, select, library)
     storage = resolve_storage(file, select, time, reading)
     outages = resolve_outages(file, select, time, reading)
@@ -138,7 +138,14 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
         return None
     fleet = _fleet(file, select, loads.table.node, time, reading)
     if grid.profiles:
-        followed = (loads.p_mw, loads.q_mvar, plants.p_mw, storage.replayed_p_mw, generator_p_mw)
+        followed = (
+            loads.p_mw,
+            loads.q_mvar,
+            plants.p_mw,
+            plants.q_mvar,
+            storage.replayed_p_mw,
+            generator_p_mw,
+        )
         library.check_own(np.concatenate([series.shape for series in followed]), time)
     if reading.problems:
         return None
@@ -146,6 +153,7 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
     reading.warnings += [f"Nothing follows the profile '{unused}'." for unused in library.unused()]
     shapes = ShapeSet(time, library.sources)
     roles = _roles(shapes.width, loads, plants, storage.replayed_p_mw)
+    highest = ceilings(shapes.width, plants.p_mw, plants.table.rated_mw)
     span = f"{show(start_s(time), time.zone)} to {show(start_s(time, time.intervals), time.zone)}"
     timing = (
         f"Time: {time.intervals:,} intervals of {time.step_s / 60:g} min, {span}; local time is {time.zone}."
@@ -157,7 +165,7 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
         ),
         time=time,
         shapes=shapes,
-        forecaster=forecaster(file.forecast, shapes, roles, time, file.seed),
+        forecaster=forecaster(file.forecast, shapes, roles, time, file.seed, highest),
         load_p_mw=loads.p_mw,
         load_q_mvar=loads.q_mvar,
         renewable_p_mw=plants.p_mw,

@@ -144,6 +144,8 @@ def _named_files(file: ScenarioFile) -> Iterator[str]:
         yield file.grid.source
     yield from (profile.file for profile in file.profiles.values() if isinstance(profile, FileProfile))
     others = (file.weather.file, file.ev and file.ev.sessions, file.ev and file.ev.stations)
+    for entry in filter(None, (*file.loads.measured, *file.renewables.measured)):
+        yield from (name for name in (entry.file, entry.mapping) if isinstance(name, str))
     yield from (name for name in others if isinstance(name, str))
     for chain in (
         *file.run.controllers,

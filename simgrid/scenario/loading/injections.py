@@ -9,7 +9,8 @@ from simgrid.formats.checks import listing
 from simgrid.grid.model import Grid, Loads, Renewables
 from simgrid.scenario.loading.context import Reading, entries
 from simgrid.scenario.loading.selection import Selector, fresh_names
-from simgrid.scenario.model import Scaled
+from simgrid.scenario.meters.entries import resolve_meters, with_meters
+from simgrid.scenario.model import Scaled, Timeline
 from simgrid.scenario.profiles.named import Library
 from simgrid.scenario.schema.sections import GeneratorsSection, LoadsSection, RenewablesSection
 
@@ -23,14 +24,17 @@ class Choices:
 
     @property
     def made(self) -> np.ndarray:
+        """Per element, whether a profile has been chosen."""
         return self._chosen >= 0
 
     def choose(self, rows: np.ndarray | slice, signal: float | str | None, key: str) -> None:
+        """Let these elements follow the profile or number that `key` gives, if it gives one."""
         if signal is not None:
             self._chosen[rows] = len(self._options)
             self._options.append((signal, key))
 
     def forget(self, rows: np.ndarray | slice) -> None:
+        """Take back the choices for these elements."""
         self._chosen[rows] = -1
 
     def resolve(self, library: Library, own_power: Floats, otherwise: Scaled) -> Scaled:
@@ -45,12 +49,16 @@ class Choices:
 
 
 class LoadSeries(NamedTuple):
+    """The loads with the scenario's scales, and what each draws."""
+
     table: Loads
     p_mw: Scaled
     q_mvar: Scaled
 
 
 class PlantSeries(NamedTuple):
+    """The plants with the scenario's scales, and what each can feed in."""
+
     table: Renewables
     p_mw: Scaled
     q_mvar: Scaled
@@ -58,11 +66,16 @@ class PlantSeries(NamedTuple):
 
 def own_shapes(grid: Grid, column: str, count: int) -> Ints:
     """The grid's shapes for its own elements, and ones for those added to them."""
-    own = getattr(grid.profiles, column) if grid.profiles else np.zeros(0, np.int64)
+    own = getattr(grid.profiles, column) if grid.profiles else None
+    if own is None:
+        return np.zeros(count, np.int64)
     return np.concatenate([own, np.zeros(count - len(own), np.int64)])
 
 
-def resolve_loads(section: LoadsSection, select: Selector, library: Library, reading: Reading) -> LoadSeries:
+def resolve_loads(
+    section: LoadsSection, select: Selector, library: Library, time: Timeline | None, reading: Reading
+) -> LoadSeries:
+    """The grid's loads and the added ones. Each follows its meter, else its profile, else the grid's own."""
     grid, loads, added = select.grid, select.grid.loads, []
     for key, entry in entries("loads.add", section.add):
         added.append((key, entry, slice(len(loads), len(loads) + len(entry.buses))))
@@ -84,18 +97,25 @@ def resolve_loads(section: LoadsSection, select: Selector, library: Library, rea
         reactive.choose(rows, override.q_profile, f"{key}.q_profile")
         scale[rows] *= override.scale
 
+    metered = resolve_meters(section.measured, loads, select.finder, time, library, reading)
+    active.forget(metered.p_shape > 0)
+    reactive.forget(metered.q_shape > 0)
+
     p = active.resolve(library, loads.p_mw, Scaled(own_shapes(grid, "load_p", len(loads)), loads.p_mw))
+    p = with_meters(p, metered.p_shape)
     for key, _, span in added:
         if np.isnan(p.factor[span]).any():
-            reading.problem(key, "it needs `p_mw`, or a profile with a unit.")
+            reading.problem(key, "it needs `p_mw`, or a profile with a unit, or a meter.")
     p_mw = np.nan_to_num(loads.p_mw)
     q_mvar = np.where(np.arange(len(loads)) < len(grid.loads), loads.q_mvar, p_mw * q_per_p)
     # A purely reactive load has no power factor to keep.
-    follows = active.made & (loads.p_mw != 0)
+    follows = (active.made | (metered.p_shape > 0)) & (loads.p_mw != 0)
     q_shape = np.where(follows, p.shape, own_shapes(grid, "load_q", len(loads)))
     q = reactive.resolve(library, q_mvar, Scaled(q_shape, np.where(follows, p.factor * q_per_p, q_mvar)))
+    q = with_meters(q, metered.q_shape)
     if (constant := ~active.made & (p.shape == 0)).any():
         reading.notes.append(f"No profile, so constant demand: {listing(loads.name[constant])}.")
+    metered.report(constant, reading)
     return LoadSeries(
         loads.changed(p_mw=p_mw * scale, q_mvar=q_mvar * scale),
         Scaled(p.shape, p.factor * scale),
@@ -104,8 +124,9 @@ def resolve_loads(section: LoadsSection, select: Selector, library: Library, rea
 
 
 def resolve_plants(
-    section: RenewablesSection, select: Selector, library: Library, reading: Reading
+    section: RenewablesSection, select: Selector, library: Library, time: Timeline | None, reading: Reading
 ) -> PlantSeries:
+    """The grid's plants and the added ones. Each follows its meter, else its profile, else the grid's own."""
     grid, plants, added = select.grid, select.grid.renewables, []
     for key, entry in entries("renewables.add", section.add):
         added.append((key, entry, slice(len(plants), len(plants) + len(entry.buses))))
@@ -139,19 +160,25 @@ def resolve_plants(
         choices.choose(rows, override.profile, f"{key}.profile")
         scale[rows] *= override.scale
 
+    metered = resolve_meters(section.measured, plants, select.finder, time, library, reading)
+    choices.forget(metered.p_shape > 0)
+
     own = Scaled(own_shapes(grid, "renewable_p", len(plants)), plants.p_mw)
-    p = choices.resolve(library, plants.rated_mw, own)
+    p = with_meters(choices.resolve(library, plants.rated_mw, own), metered.p_shape)
     if (constant := ~choices.made & (p.shape == 0)).any():
         said = reading.warnings if (plants.kind[constant] != "other").any() else reading.notes
         said.append(f"No profile in [renewables], so constant output: {listing(plants.name[constant])}.")
-    # Under a profile of the scenario's, a plant keeps its power factor.
-    follows = choices.made & (plants.p_mw > 0)
+    metered.report(constant, reading)
+    # Under a meter or a profile of the scenario's, a plant keeps its power factor.
+    follows = (choices.made | (metered.p_shape > 0)) & (plants.p_mw > 0)
     q_mvar = np.where(follows, p.factor * plants.q_mvar / np.where(follows, plants.p_mw, 1.0), plants.q_mvar)
+    q_shape = np.where(follows, p.shape, own_shapes(grid, "renewable_q", len(plants)))
+    q = with_meters(Scaled(q_shape, q_mvar), metered.q_shape)
     scaled = {name: getattr(plants, name) * scale for name in ("p_mw", "q_mvar", "rated_mw", "rated_mva")}
     return PlantSeries(
         plants.changed(**scaled),
         Scaled(p.shape, p.factor * scale),
-        Scaled(np.where(follows, p.shape, 0), q_mvar * scale),
+        Scaled(q.shape, q.factor * scale),
     )
 
 

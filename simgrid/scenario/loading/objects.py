@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from simgrid.errors import InputError, import_extra
-from simgrid.formats import cache
+from simgrid.formats.stored_grid import write_grid
 from simgrid.formats.tables.frames import frame_cells
 from simgrid.grid.model import Grid
 
@@ -50,7 +50,7 @@ def as_file(value: Any, name: str) -> tuple[str, bytes]:
 
     if isinstance(value, Grid):
         with tempfile.TemporaryDirectory() as scratch:
-            cache.write_grid(value, path := Path(scratch, "grid.npz"))
+            write_grid(value, path := Path(scratch, "grid.npz"))
             return ".npz", path.read_bytes()
     if is_grid(value):
         return ".json", import_extra("pandapower", "simbench", "Storing a net").to_json(value).encode()

@@ -11,6 +11,7 @@ from simgrid.formats.checks import listing
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import closed_branches, supply
 from simgrid.scenario.model import Scenario
+from simgrid.scenario.profiles.daylight import pv_at_night
 
 _TIMES_THE_RATING = 5.0
 _SAMPLE_INTERVALS = 366 * 96
@@ -37,6 +38,7 @@ def doubts(scenario: Scenario) -> Iterator[str]:
             )
     if (beyond := plants_mw > 2 * grid.renewables.rated_mw).any() and grid.renewables.rated_mw[beyond].any():
         yield f"{listing(grid.renewables.name[beyond])}: the profile gives over twice the rated power."
+    yield from pv_at_night(scenario)
     hours = batteries.capacity_mwh / np.where(batteries.max_charge_mw > 0, batteries.max_charge_mw, np.nan)
     if (odd := (hours > 500) | ((hours > 0) & (hours < 0.02))).any():
         yield f"{listing(batteries.name[odd])}: a full charge takes {hours[odd][0]:g} h. Are the units right?"

@@ -22,6 +22,7 @@ class Selector:
         self.grid, self.finder, self._reading = grid, BusFinder(grid.buses), reading
 
     def nodes(self, buses: Sequence[str], key: str) -> Ints:
+        """The node of each bus; −1 for one that is unknown."""
         nodes = np.array([self.finder.node(bus) for bus in buses], dtype=np.int64)
         for row in np.flatnonzero(nodes < 0)[:10]:
             self._reading.problem(f"{key}.buses", self.finder.complaint(buses[row]))

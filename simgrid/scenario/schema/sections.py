@@ -29,6 +29,7 @@ from simgrid.scenario.schema.fields import (
     Zone,
 )
 from simgrid.scenario.schema.grid import GridSection
+from simgrid.scenario.schema.measured import Measured
 from simgrid.scenario.schema.profiles import ForecastSection, Profile, WeatherSection
 
 FORMAT_VERSION = 1
@@ -57,6 +58,8 @@ class TimeSection(Section):
 
 
 class Selection(Section):
+    """The elements that an override applies to."""
+
     buses: Labels = []
     """Selects the elements at these buses."""
     names: Names = []
@@ -88,7 +91,7 @@ class AddedLoads(Section):
     name: str | None = None
     """With several buses, the bus is added to it."""
     p_mw: Number | None = None
-    """Of each. It may be left out if the profile has a unit."""
+    """Of each. It may be left out if the load has a meter, or a profile with a unit."""
     power_factor: Efficiency = 1.0
     """Inductive."""
     p_profile: Signal | None = None
@@ -106,6 +109,7 @@ class LoadsSection(Section):
     """A factor on all loads, added ones too."""
     override: list[LoadOverride | None] = []
     add: list[AddedLoads | None] = []
+    measured: list[Measured | None] = []
 
 
 class PlantOverride(Selection):
@@ -154,9 +158,12 @@ class RenewablesSection(Section):
     """A further factor for wind plants."""
     override: list[PlantOverride | None] = []
     add: list[AddedPlants | None] = []
+    measured: list[Measured | None] = []
 
 
 class Period(Section):
+    """A part of the run."""
+
     start: Moment | None = None
     """By default the run's start."""
     end: Moment | None = None
