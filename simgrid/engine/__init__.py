@@ -3,7 +3,7 @@
 from simgrid.engine.chain import setup_of
 from simgrid.engine.devices.batteries import BatteryState
 from simgrid.engine.devices.ev_physics import EvState
-from simgrid.engine.grid_state import GridState
+from simgrid.engine.grid_state import GridState, StatesAhead
 from simgrid.engine.injections import Forecast, Injections
 from simgrid.engine.observation import Observation
 from simgrid.engine.protocol import Controller, Setup
@@ -22,6 +22,7 @@ __all__ = [
     "Observation",
     "Setpoints",
     "Setup",
+    "StatesAhead",
     "World",
     "setup_of",
 ]

@@ -36,11 +36,6 @@ class Chain:
             except Exception as error:
                 raise ControllerError(f"controller '{name}' failed to start: {cause_of(error)}") from error
 
-    @property
-    def only_on_violation(self) -> bool:
-        """Whether no controller has anything to do in an interval that violates nothing."""
-        return all(controller.only_on_violation for _, controller in self.links)
-
     def decide(self, system: System, applied: Applied, log: ControlLog) -> Applied:
         """The setpoints of the present interval, once each controller has had its say after `applied`."""
         observation = None

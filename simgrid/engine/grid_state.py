@@ -1,16 +1,14 @@
-"""One solved power flow, and how it stands against the grid's limits."""
+"""Solved power flows, and how they stand against the grid's limits."""
 
-from typing import TypeVar
+from functools import cached_property
 
 import numpy as np
 
-from simgrid._arrays import Bools, Complexes, Floats, Ints
-from simgrid.grid.model import LOADING_TOLERANCE, VOLTAGE_TOLERANCE_PU
-from simgrid.powerflow.limits import NOT_CONVERGED, OVERLOAD, OVERVOLTAGE, UNDERVOLTAGE
+from simgrid._arrays import Bools, Complexes, Floats
+from simgrid.powerflow.block import Flows
+from simgrid.powerflow.gauges import Catalogue
+from simgrid.powerflow.limits import NOT_CONVERGED, OVERLOAD, OVERVOLTAGE, UNBALANCE, UNDERVOLTAGE
 from simgrid.powerflow.solver import Measured, Solver
-
-Array = TypeVar("Array", bound=np.ndarray)
-LimitRows = list[tuple[str, str, float, float]]
 
 
 class GridState:
@@ -18,14 +16,20 @@ class GridState:
 
     def __init__(self, solver: Solver, v_pu: Complexes, flags: int | None) -> None:
         self._solver, self._v_pu = solver, v_pu
-        self._magnitudes: Measured | None = None
-        self._flags = self._measured[0] if flags is None else flags
+        self._measurements: Measured | None = None
+        self._flags = self._measured.flags if flags is None else flags
+
+    def __repr__(self) -> str:
+        if not self.converged:
+            return "<GridState: no solution>"
+        vm_pu, violated = self.phase_vm_pu, self.violated.sum()
+        return f"<GridState: {np.nanmin(vm_pu):.4f} to {np.nanmax(vm_pu):.4f} pu, {violated} limits violated>"
 
     @property
     def _measured(self) -> Measured:
-        if self._magnitudes is None:
-            self._magnitudes = self._solver.measure(self._v_pu)
-        return self._magnitudes
+        if self._measurements is None:
+            self._measurements = self._solver.measure(self._v_pu)
+        return self._measurements
 
     @property
     def converged(self) -> bool:
@@ -48,60 +52,98 @@ class GridState:
         return bool(self._flags & OVERLOAD)
 
     @property
+    def unbalance(self) -> bool:
+        """Whether any node's negative-sequence voltage is above its limit by more than the tolerance."""
+        return bool(self._flags & UNBALANCE)
+
+    @property
     def within_limits(self) -> bool:
         """Converged, and nothing is violated."""
         return not self._flags
 
     @property
     def v_pu(self) -> Complexes:
-        """The complex voltage per node; NaN where dead."""
-        return self._blank_dead(self._v_pu)
+        """The complex voltage per node, or per conductor of an unbalanced grid; NaN where dead."""
+        v_pu, dead, phases = self._v_pu.copy(), self._solver.dead, self._solver.grid.phases
+        v_pu[dead[phases.conductors.node] if phases else dead] = np.nan
+        return v_pu
+
+    @property
+    def conductor_v_pu(self) -> Complexes:
+        """The same as the solver holds it, with placeholders where dead: a start for its next solve."""
+        return self._v_pu.copy()
 
     @property
     def vm_pu(self) -> Floats:
-        """The voltage magnitude per node; NaN where dead."""
-        return self._blank_dead(self._measured[1])
+        """The voltage magnitude per node, on an unbalanced grid the mean of its phases; NaN where dead."""
+        if self._solver.grid.phases is None:
+            return self.phase_vm_pu
+        node, count = self._solver.gauges.voltage_node, len(self._solver.dead)
+        phases = np.bincount(node, minlength=count)
+        return np.bincount(node, self._measured.vm_pu, count) / np.where(phases > 0, phases, np.nan)
+
+    @property
+    def phase_vm_pu(self) -> Floats:
+        """Each voltage that has limits, in their order: per node and phase, or per node if balanced."""
+        return self._measured.vm_pu.copy()
 
     @property
     def loading_percent(self) -> Floats:
-        """Per branch, at its more loaded end; 0 where it has no rating."""
-        return 100 * self._measured.loading
+        """Per branch, at its most loaded end and conductor; 0 where it has no rating."""
+        if self._solver.grid.phases is None:
+            return 100 * self._measured.loading
+        loading = np.zeros(len(self._solver.grid.branches))
+        np.maximum.at(loading, self._solver.gauges.column_branch, self._measured.loading)
+        return 100 * loading
+
+    @property
+    def limits(self) -> Catalogue:
+        """The grid's limits by number: `element`, `kind`, `bound`, and the `node` or `branch` of each.
+
+        On a balanced grid they are the upper voltage of each node, the lower voltage of each node, then
+        the from end and the to end of each branch.
+        """
+        return self._solver.catalogue
 
     @property
     def excess(self) -> Floats:
         """Per limit, how far it is exceeded: in pu of voltage or as a fraction of the rating.
 
-        Limits are numbered: the upper voltage of each node, the lower voltage of each node, then the from
-        end and the to end of each branch. It is negative where a limit holds, and −inf at dead nodes.
+        It is negative where a limit holds, and −inf at dead nodes.
         """
         return self._measured.excess.copy()
 
     @property
     def violated(self) -> Bools:
         """Per limit, whether `excess` is above the tolerance by which all results count violations."""
-        excess, voltages = self.excess, 2 * len(self._v_pu)
-        violated = excess > LOADING_TOLERANCE
-        violated[:voltages] = excess[:voltages] > VOLTAGE_TOLERANCE_PU
-        return violated
+        return self._measured.excess > self.limits.tolerance
 
-    def describe(self, limits: Ints) -> LimitRows:
-        """The element, kind, value and bound of some limits, by their numbers in `excess`."""
-        grid, nodes = self._solver.grid, len(self._v_pu)
-        _, vm_pu, loading, _ = self._measured
-        range_pu, rows = self._solver.limits.vm_range_pu, LimitRows()
-        for limit in limits.tolist():
-            if limit < 2 * nodes:
-                lower, node = divmod(limit, nodes)
-                kind = "vm_min_pu" if lower else "vm_max_pu"
-                rows.append((grid.node_names[node], kind, vm_pu[node], range_pu[node, 1 - lower]))
-            else:
-                branch = limit // 2 - nodes
-                rows.append(
-                    (str(grid.branches.name[branch]), "loading_percent", 100 * loading[branch], 100.0)
-                )
-        return rows
 
-    def _blank_dead(self, values: Array) -> Array:
-        values = values.copy()
-        values[self._solver.dead] = np.nan
-        return values
+class StatesAhead:
+    """The power flows of consecutive intervals if nobody changes their injections: a block solved ahead.
+
+    It is the true future, so the engine uses a controller's view of it only to choose when to call it.
+    """
+
+    def __init__(self, solver: Solver, first: int, flows: Flows, v_pu: Complexes) -> None:
+        self.solver, self.flows = solver, flows
+        self.first, self.last = first, first + len(v_pu)  # intervals, counted from the scenario's start
+        self.v_pu = v_pu  # [interval, node or conductor]
+        self.flags: list[int] = flows.flags.tolist()
+
+    def __len__(self) -> int:
+        return len(self.v_pu)
+
+    @property
+    def within_limits(self) -> Bools:
+        """Per interval: converged, and nothing is violated."""
+        return self.flows.flags == 0
+
+    @cached_property
+    def phase_vm_pu(self) -> np.ndarray:
+        """[interval, voltage] as `GridState.phase_vm_pu`, but in single precision: leave a margin of 1e-6."""
+        return self.flows.vm_pu.T
+
+    def state(self, interval: int) -> GridState:
+        """One interval's power flow."""
+        return GridState(self.solver, self.v_pu[interval - self.first], self.flags[interval - self.first])

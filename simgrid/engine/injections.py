@@ -1,4 +1,4 @@
-"""From shapes to the power at each node, for the run and for forecasts alike."""
+"""From shapes to the power at each connection, for the run and for forecasts alike."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -7,20 +7,19 @@ import numpy as np
 from scipy import sparse
 
 from simgrid._arrays import Bools, Complexes, Floats, Indices, Ints
-from simgrid.grid.model import Loads, Renewables, Storage
 from simgrid.kernels.compiling import kernel
 from simgrid.scenario.model import Scaled, Scenario
 
 
 class InjectionMap(NamedTuple):
-    """injection[node] = Σ factor · shapes[shape], per unit; P of a node is at place 2·node, Q after it."""
+    """injection[connection] = Σ factor · shapes[shape], in pu; P is at place 2·connection, and Q after it."""
 
     shape: Indices
     place: Indices
     factor_pu: Floats
 
     def add_to(self, injection_pu: Complexes, shapes: Floats) -> None:
-        """Add to an [interval, node] array."""
+        """Add to an [interval, connection] array."""
         _add_terms(*self, shapes, injection_pu.view(float))
 
 
@@ -29,22 +28,25 @@ class Injections:
 
     def __init__(self, scenario: Scenario) -> None:
         grid = scenario.grid
-        self.storage_p_mw = scenario.storage_p_mw
+        self.storage_p_mw, self.connections = scenario.storage_p_mw, grid.connections
+        loads, plants, storage = self.connections.loads, self.connections.renewables, grid.storage.wired
         self.node_count, self.base_mva = len(grid.nodes), grid.base_mva
         self.load_p_mw, self.load_q_mvar = scenario.load_p_mw, scenario.load_q_mvar
         self.renewable_p_mw, self.renewable_q_mvar = scenario.renewable_p_mw, scenario.renewable_q_mvar
         self.generator_p_mw, self.prices = scenario.generator_p_mw, scenario.prices
         storage_q_mvar = Scaled(np.zeros(len(grid.storage), np.int64), grid.storage.q_mvar)
         self.demand = self._terms(
-            (grid.loads, scenario.load_p_mw, -1),
-            (grid.loads, scenario.load_q_mvar, -1j),
-            (grid.storage, scenario.storage_p_mw, -1),
-            (grid.storage, storage_q_mvar, -1j),
+            (loads, scenario.load_p_mw, -1),
+            (loads, scenario.load_q_mvar, -1j),
+            (storage, scenario.storage_p_mw, -1),
+            (storage, storage_q_mvar, -1j),
         )
         self.renewables = self._terms(
-            (grid.renewables, scenario.renewable_p_mw, 1), (grid.renewables, scenario.renewable_q_mvar, 1j)
+            (plants, scenario.renewable_p_mw, 1), (plants, scenario.renewable_q_mvar, 1j)
         )
-
+        outer = getattr(scenario, "outer_voltage_pu", None) or Scaled(np.zeros(0, np.int64), np.zeros(0))
+        place = np.full(len(outer.shape), 2 * self.connections.outer_voltage)
+        self.outer_voltage = InjectionMap(*_merged(outer.shape, place, outer.factor))  # a change in pu
         self._grouped: dict[bytes, tuple[Indices, Indices, Floats, int]] = {}
 
     def net_load_terms(self, group_of_node: Ints | None) -> tuple[Indices, Indices, Floats, int]:
@@ -53,13 +55,14 @@ class Injections:
         key = groups.tobytes()
         if key not in self._grouped:
             shape, place, factor_pu = (np.r_[both] for both in zip(self.demand, self.renewables, strict=True))
-            terms = _merged(shape, groups[place // 2], -self.base_mva * factor_pu * (place % 2 == 0))
+            group = groups[self.connections.node[place // 2]]
+            terms = _merged(shape, group, -self.base_mva * factor_pu * (place % 2 == 0))
             self._grouped[key] = (*terms, int(groups.max()) + 1)
         return self._grouped[key]
 
-    def _terms(self, *parts: tuple[Loads | Renewables | Storage, Scaled, complex]) -> InjectionMap:
+    def _terms(self, *parts: tuple[Ints, Scaled, complex]) -> InjectionMap:
         shape = np.concatenate([series.shape for _, series, _ in parts])
-        place = np.concatenate([2 * table.node + bool(sign.imag) for table, _, sign in parts])
+        place = np.concatenate([2 * at + bool(sign.imag) for at, _, sign in parts])
         factor = np.concatenate([series.factor * (sign.real + sign.imag) for _, series, sign in parts])
         return InjectionMap(*_merged(shape, place, factor / self.base_mva))
 
@@ -106,9 +109,15 @@ class Forecast:
     @cached_property
     def injection_pu(self) -> Complexes:
         """[interval, node]: uncurtailed renewables less demand, without generators, batteries and EVs."""
-        injection_pu = np.zeros((len(self), self._injections.node_count), complex)
-        self._injections.demand.add_to(injection_pu, self._shapes)
-        self._injections.renewables.add_to(injection_pu, self._shapes)
+        return self._injections.connections.by_node(self.places_pu)
+
+    @cached_property
+    def places_pu(self) -> Complexes:
+        """The same as [interval, connection], with the outer grids' voltage: what the power flow takes."""
+        series = self._injections
+        injection_pu = np.zeros((len(self), len(series.connections)), complex)
+        for part in (series.demand, series.renewables, series.outer_voltage):
+            part.add_to(injection_pu, self._shapes)
         return injection_pu
 
     def net_load_mw(self, group_of_node: Ints | None = None) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from simgrid._arrays import Complexes, Floats, Ints
+from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid.engine.devices.base import read_only
 from simgrid.engine.devices.batteries import BatteryState
 from simgrid.engine.devices.ev_physics import EvState
@@ -13,6 +13,7 @@ from simgrid.engine.grid_state import GridState
 from simgrid.engine.injections import Forecast
 from simgrid.engine.setpoints import Applied, Setpoints
 from simgrid.engine.system import System
+from simgrid.grid.curves import Curves
 from simgrid.grid.model import Grid
 from simgrid.powerflow.solver import Solver
 
@@ -62,17 +63,40 @@ class Observation:
 
     @property
     def renewable_p_mw(self) -> Floats:
-        """The in-feed as it stands: what is available, unless an earlier controller curtailed."""
+        """The in-feed as it stands: what is available, unless an earlier controller or a curve cut it."""
+        p_mw = self.renewable_set_p_mw
+        if self.curves:
+            return read_only(np.minimum(p_mw, self._outputs_pu.real.clip(0) * self.grid.base_mva))
+        return p_mw
+
+    @property
+    def renewable_set_p_mw(self) -> Floats:
+        """The same before any curve has acted on it."""
         p_mw = self._applied.get("renewable_p_mw")
         return self.available_mw if p_mw is None else read_only(p_mw)
 
     @property
     def renewable_q_mvar(self) -> Floats:
         """Per plant, the reactive power that it injects as things stand."""
+        if self.curves:
+            return read_only(self._outputs_pu.imag * self.grid.base_mva)
         q_mvar = self._applied.get("renewable_q_mvar")
         return read_only(
             self._span.injections.renewable_q_mvar.values(self._shapes) if q_mvar is None else q_mvar
         )
+
+    @property
+    def curves(self) -> Curves | None:
+        """The curves that earlier controllers have put in force."""
+        return self._applied.get("renewable_curves")
+
+    @property
+    def _outputs_pu(self) -> Complexes:
+        """What the plants give once their curves have settled; their setpoints if there is no solution."""
+        set_pu = self.places_pu
+        if not self.state.converged:
+            return set_pu[self._span.injections.connections.renewables]
+        return self.solver.plant_output_pu(set_pu, self.state.conductor_v_pu)
 
     @property
     def load_p_mw(self) -> Floats:
@@ -119,8 +143,25 @@ class Observation:
         return self.grid.taps.position
 
     @property
+    def capacitor_closed(self) -> Bools:
+        """Per switched capacitor bank, as it stands. Only unbalanced grids have any."""
+        phases = self.grid.phases
+        return phases.capacitors.closed if phases else np.zeros(0, bool)
+
+    @property
     def injection_pu(self) -> Complexes:
-        """Per node, everything as it stands but what slacks and regulating generators add."""
+        """Per node, everything as it stands but what slacks and regulating generators add.
+
+        Plants count with what their curves make them give, and loads with their power at rated voltage.
+        """
+        connections, injection_pu = self._span.injections.connections, self.places_pu
+        if self.curves:
+            injection_pu[connections.renewables] = self._outputs_pu
+        return connections.by_node(injection_pu)
+
+    @property
+    def places_pu(self) -> Complexes:
+        """What `solver` takes: the set power per place of `grid.connections`, before laws and curves."""
         return self._system.injection_with(self._applied)
 
     @property

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from simgrid._arrays import Floats, Texts
+from simgrid._arrays import Bools, Floats, Texts
+from simgrid.engine.grid_state import StatesAhead
 from simgrid.engine.observation import Observation
 from simgrid.engine.setpoints import Setpoints
 from simgrid.grid.model import Grid, Storage
@@ -33,6 +34,10 @@ class Controller:
     #: If true, `control` is called only where a limit is violated or the power flow fails.
     only_on_violation: bool = False
 
+    #: If `control` returns the same curves in every interval, `start` may put those setpoints here. The
+    #: engine then applies them itself in the intervals that it skips.
+    constant_setpoints: Setpoints | None = None
+
     #: The attributes that carry over from one interval to the next: numbers and numeric arrays, or
     #: "part.name" for those of a part. A resumed run calls `start`, then puts these back. With None
     #: the state is unknown, and an interrupted run starts again from its first interval.
@@ -40,6 +45,13 @@ class Controller:
 
     def start(self, setup: Setup) -> None:
         """Prepare for a run. Raise `InputError` if the scenario doesn't suit the controller."""
+
+    def needs_call(self, states: StatesAhead) -> Bools:
+        """Per interval of a block solved ahead, whether `control` might return anything but None.
+
+        Override it to let the engine skip the others. It must change nothing, and it isn't always asked.
+        """
+        return ~states.within_limits
 
     def control(self, observation: Observation) -> Setpoints | None:
         """Decide one interval. None leaves everything as it is."""

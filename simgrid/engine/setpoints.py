@@ -7,6 +7,8 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from simgrid.grid.curves import Curves
+
 #: Setpoints by name, once the devices have cut them to what is possible. It is never changed in place.
 Applied = dict[str, Any]
 
@@ -17,15 +19,19 @@ class Setpoints:
 
     A field left at None stays as the controller before this one left it. At the start of an interval
     renewables feed in all they can, batteries rest, EVs charge at full power until they reach their
-    target, and generators follow their schedule. Taps stay where they were last put.
+    target, and generators follow their schedule. Taps and capacitors stay where they were last put.
     """
 
     renewable_p_mw: ArrayLike | None = None  # in-feed, so inf means all that is available
     renewable_q_mvar: ArrayLike | None = None  # injected; cut to what the inverter has left
+    renewable_curves: Curves | None = (
+        None  # what inverters then make of these two, also for later controllers
+    )
     battery_p_mw: ArrayLike | None = None  # charging is positive
     battery_q_mvar: ArrayLike | None = None  # drawn, like the active power
     ev_p_mw: ArrayLike | None = None  # mean over the interval; charging is positive
     tap_position: ArrayLike | None = None
+    capacitor_closed: ArrayLike | None = None
     generator_p_mw: ArrayLike | None = None  # slacks supply the balance, whatever is asked
     generator_q_mvar: ArrayLike | None = None  # for generators that don't regulate
     generator_vm_pu: ArrayLike | None = None  # for those that do; an outer grid keeps its own
@@ -36,7 +42,7 @@ class Setpoints:
     iterations: int = 0
     fallback: bool = False  # the controller's own method failed, and these come from its second choice
     infeasible: bool = False  # limits can't all be kept; the recorder lists those that stay violated
-    beyond_control: ArrayLike | None = None  # the limits that can't be met, numbered as `GridState.excess`
+    beyond_control: ArrayLike | None = None  # the limits that can't be met, numbered as `GridState.limits`
     relief_mw: float = 0.0  # the power curtailed or trimmed for the sake of those limits
 
     def by_name(self) -> dict[str, Any]:

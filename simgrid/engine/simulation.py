@@ -13,6 +13,7 @@ from simgrid.engine.recording.control_log import ControlLog
 from simgrid.engine.recording.recorder import Recorder
 from simgrid.engine.recording.tabulate import SpanTables, Tabulator
 from simgrid.engine.setpoints import Applied
+from simgrid.engine.skipping import skipper
 from simgrid.engine.span import Columns
 from simgrid.engine.switching import Switching
 from simgrid.engine.system import System
@@ -48,7 +49,6 @@ class Simulation:
         """
         system, chain = self.system, self.chain
         self.clock = clock = Clock(self.scenario, first, last, self._processes, seed)
-        may_skip = on_interval is None and not system.with_memory and chain.only_on_violation
         late_start = first > 0 and not self._restored
         while first < last:
             clock.run_to(first)  # profiles are handed over, outages begin and end
@@ -58,7 +58,8 @@ class Simulation:
                 if process := device.process(clock.env):
                     clock.env.process(process)
 
-            row = self._next_row(0, may_skip)
+            skip_from = None if on_interval else skipper(system, chain)
+            row = skip_from(0) if skip_from else 0
             while clock.run_through(first + row):  # EVs come and go; a user's process can end the span
                 system.begin(row)
                 applied = (yield) if on_interval else {}
@@ -68,22 +69,13 @@ class Simulation:
                 log.done = row + 1
                 if on_interval:
                     on_interval(applied, system.power_flows.settle_now(row, solver))
-                row = self._next_row(row + 1, may_skip)
+                row = skip_from(row + 1) if skip_from else row + 1
 
             count = min(clock.world.steady_until - first, span.count)
             own_tables = system.close(count)
             if on_span:
                 on_span(count, own_tables)
             first, late_start = first + count, False
-
-    def _next_row(self, row: int, may_skip: bool) -> int:
-        """The next row of the span in which there is anything to decide."""
-        system = self.system
-        if not may_skip:
-            return row
-        return (
-            system.power_flows.next_violation(row, system.solver) if self.chain.links else system.span.count
-        )
 
     @collected_rarely()
     def record(self, recorder: Recorder, progress: Callable[[int], None]) -> None:

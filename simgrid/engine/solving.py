@@ -5,125 +5,124 @@ Intervals that end up different are solved together when they are settled. A sin
 when someone asks to see a state that no block holds.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from simgrid._arrays import Complexes, Ints
-from simgrid.engine.grid_state import GridState
+from simgrid.engine.grid_state import GridState, StatesAhead
 from simgrid.engine.span import Span
-from simgrid.powerflow.block import LANES, Flows
+from simgrid.powerflow.block import LANES
 from simgrid.powerflow.solver import Solver
 
 
-class _Block(NamedTuple):
-    """The scheduled states of the rows first ≤ row < last under one solver."""
-
-    first: int
-    last: int
-    flows: Flows
-    v_pu: Complexes  # [row − first, node]
-    flags: list[int]
-    next_flagged: list[int]  # the first row from each one on that violates a limit, or `last`
-
-
 class PowerFlows:
-    """Fills `span.flows`. Rows are looked at, finished and settled in their order."""
+    """Fills `span.flows`. Rows are looked at, finished and settled in their order.
 
-    def __init__(self, span: Span, most_switches: int) -> None:
-        self._span, self._most_switches = span, most_switches
-        self._blocks: dict[Solver, list[_Block]] = {}
+    `on_curves` is told of settled rows in which plants followed curves, and of their solver.
+    """
+
+    def __init__(self, span: Span, most_switches: int, on_curves: Callable[[slice, Solver], None]) -> None:
+        self._span, self._most_switches, self._on_curves = span, most_switches, on_curves
+        self._blocks: dict[Solver, list[StatesAhead]] = {}
         self._switches = [(0, span.solver)]  # from which unsettled row on each solver holds
         self._changed = np.zeros(span.count, bool)  # rows whose injections aren't the scheduled ones
-        self._v_pu = np.full(len(span.dead), np.nan, complex)  # where the next single solve starts
+        self._v_pu = span.solver.new_voltages()  # where the next single solve starts
+        self._stepped_v_pu: Complexes | None = None
 
-    def scheduled(self, row: int, solver: Solver) -> GridState:
-        """The state of a row if nobody changes its injections."""
-        block = self._ahead(row, solver)
-        return GridState(solver, block.v_pu[row - block.first], block.flags[row - block.first])
+    def ahead(self, row: int, solver: Solver) -> StatesAhead:
+        """The block with this row's scheduled state; it is solved on first need.
+
+        A solver may soon be replaced, as when a tap moves, so its blocks start short and then grow.
+        """
+        if (block := self._holding(row, solver)) is not None:
+            return block
+        span, blocks = self._span, self._blocks.setdefault(solver, [])
+        if blocks and blocks[-1].last == span.first + row:
+            length = 2 * len(blocks[-1])
+        else:
+            length = 1 if solver.network.has_pv else LANES  # with PV nodes, a block saves nothing
+        injection_pu = span.injection_pu[row : row + length]
+        flows = solver.new_flows(len(injection_pu))
+        v_pu = np.empty((len(injection_pu), len(self._v_pu)), complex)
+        solver.solve_rows(injection_pu, np.arange(len(injection_pu)), flows, v_pu)
+        blocks.append(StatesAhead(solver, span.first + row, flows, v_pu))
+        return blocks[-1]
+
+    def _holding(self, row: int, solver: Solver) -> StatesAhead | None:
+        blocks = self._blocks.get(solver)
+        return blocks[-1] if blocks and blocks[-1].first <= self._span.first + row < blocks[-1].last else None
 
     def trial(self, row: int, solver: Solver, injection_pu: Complexes) -> GridState:
-        """The state of a row with other injections."""
-        if block := self._holding(row, solver) or self._holding(row, self._switches[-1][1]):
-            self._v_pu[:] = block.v_pu[row - block.first]
+        """The state of a row with other injections than the scheduled ones."""
+        if (block := self._holding(row, solver)) is not None:
+            self._v_pu[:] = block.v_pu[self._span.first + row - block.first]
         solver.solve(injection_pu, self._v_pu)
         return GridState(solver, self._v_pu.copy(), None)
 
-    def next_violation(self, row: int, solver: Solver) -> int:
-        """The first row from this one on whose scheduled state violates a limit, or the span's end."""
-        while row < self._span.count:
-            block = self._ahead(row, solver)
-            if (row := block.next_flagged[row - block.first]) < block.last:
-                break
-        return row
-
-    def _holding(self, row: int, solver: Solver) -> _Block | None:
-        blocks = self._blocks.get(solver)
-        return blocks[-1] if blocks and blocks[-1].first <= row < blocks[-1].last else None
-
-    def _ahead(self, row: int, solver: Solver) -> _Block:
-        """The block that holds this row; it is solved on first need."""
-        if block := self._holding(row, solver):
-            return block
-        span, blocks = self._span, self._blocks.setdefault(solver, [])
-        if solver is span.solver:
-            length = span.count
-        elif blocks and blocks[-1].last == row:  # another solver may be dropped soon, so its blocks grow
-            length = 2 * len(blocks[-1].flags)
-        else:
-            length = 1 if solver.network.has_pv else LANES
-        last = min(row + length, span.count)
-        rows = np.arange(last - row)
-        flows, v_pu = solver.new_flows(len(rows)), np.empty((len(rows), len(self._v_pu)), complex)
-        solver.solve_rows(span.injection_pu[row:last], rows, flows, v_pu)
-        flagged = np.where(flows.flags != 0, row + rows, last)
-        next_flagged = np.minimum.accumulate(flagged[::-1])[::-1].tolist()
-        blocks.append(_Block(row, last, flows, v_pu, flows.flags.tolist(), next_flagged))
-        return blocks[-1]
-
-    def finish(self, row: int, solver: Solver, standing: Solver, changed: bool) -> None:
-        """Note the solver of a finished row, the one that stays after it, and if its injections changed."""
-        self._changed[row] = changed
+    def hold(self, row: int, solver: Solver) -> None:
+        """From this row on, the grid is that of this solver."""
         if solver is not self._switches[-1][1]:
+            if len(self._switches) > self._most_switches:  # let go of old solvers and their blocks
+                self.settle(row)
             self._switches.append((row, solver))
-        if standing is not solver:
-            self._switches.append((row + 1, standing))
-        if len(self._switches) > self._most_switches:
-            self.settle(row + 1)
+
+    def finish(self, row: int, solver: Solver, changed: bool) -> None:
+        """Note a finished row's solver, and whether its injections differ from the schedule."""
+        self._changed[row] = changed
+        self.hold(row, solver)
 
     def settle(self, end: int) -> None:
         """Fill in the flows of every row before `end`: from a block if one holds it, else by solving."""
         span, unsolved = self._span, dict[Solver, list[Ints]]()
-        ends = [row for row, _ in self._switches[1:]] + [end]
-        for (first, solver), last in zip(self._switches, ends, strict=True):
-            if first < last:
-                missing = np.ones(last - first, bool)
-                for block in self._blocks.get(solver, ()):
-                    start, stop = max(first, block.first), min(last, block.last)
-                    if start < stop:
-                        self._copy(block, start, stop)
-                        missing[start - first : stop - first] = self._changed[start:stop]
-                unsolved.setdefault(solver, []).append(first + np.flatnonzero(missing))
+        ends = [min(row, end) for row, _ in self._switches[1:]] + [end]
+        runs = [(a, b, solver) for (a, solver), b in zip(self._switches, ends, strict=True) if a < b]
+        for first, last, solver in runs:
+            missing = np.ones(last - first, bool)
+            for block in self._blocks.get(solver, ()):
+                start, stop = max(first, block.first - span.first), min(last, block.last - span.first)
+                if start < stop:
+                    self._copy(block, start, stop)
+                    missing[start - first : stop - first] = self._changed[start:stop]
+            unsolved.setdefault(solver, []).append(first + np.flatnonzero(missing))
         for solver, parts in unsolved.items():
             solver.solve_rows(span.injection_pu, np.concatenate(parts), span.flows)
+        for first, last, solver in runs:
+            if solver.curves:
+                self._on_curves(slice(first, last), solver)
         self._switches = [(end, self._switches[-1][1])]
-        self._blocks = {
-            solver: blocks[-1:] for solver, blocks in self._blocks.items() if blocks[-1].last >= end
-        }
+        self._forget_blocks_before(end)
 
     def settle_now(self, row: int, solver: Solver) -> GridState:
         """Settle the row that has just finished, all before it being settled, and return its state."""
-        self._switches = [(row + 1, self._switches[-1][1])]
+        span, self._switches = self._span, [(row + 1, solver)]
         if self._changed[row]:
-            span, v_pu = self._span, np.empty((1, len(self._v_pu)), complex)
-            flows = solver.new_flows(1)
-            solver.solve_rows(span.injection_pu[row : row + 1], np.zeros(1, np.int64), flows, v_pu)
-            block = _Block(row, row + 1, flows, v_pu, flows.flags.tolist(), [])
+            if self._stepped_v_pu is None:
+                self._stepped_v_pu = np.empty((span.count, len(self._v_pu)), complex)
+            solver.solve_rows(span.injection_pu, np.array([row]), span.flows, self._stepped_v_pu)
+            state = GridState(solver, self._stepped_v_pu[row].copy(), int(span.flows.flags[row]))
         else:
-            block = self._ahead(row, solver)
-        self._copy(block, row, row + 1)
-        return GridState(solver, block.v_pu[row - block.first], block.flags[row - block.first])
+            block = self.ahead(row, solver)
+            self._copy(block, row, row + 1)
+            state = block.state(span.first + row)
+        if solver.curves:
+            self._on_curves(slice(row, row + 1), solver)
+        if len(self._blocks) > self._most_switches:
+            self._forget_blocks_before(row)
+        return state
 
-    def _copy(self, block: _Block, start: int, stop: int) -> None:
-        for ours, theirs in zip(self._span.flows, block.flows, strict=True):
-            ours[..., start:stop] = theirs[..., start - block.first : stop - block.first]
+    def _forget_blocks_before(self, row: int) -> None:
+        interval = self._span.first + row
+        self._blocks = {
+            solver: held[-1:] for solver, held in self._blocks.items() if held[-1].last >= interval
+        }
+
+    def _copy(self, block: StatesAhead, start: int, stop: int) -> None:
+        flows, offset = self._span.flows, self._span.first - block.first
+        rows, block_rows = slice(start, stop), slice(start + offset, stop + offset)
+        for ours, theirs in zip(flows, block.flows, strict=True):
+            if ours is flows.plant_pu:  # the one array that has time first
+                if block.solver.curves:
+                    ours[rows] = theirs[block_rows]
+            elif ours.size:
+                ours[..., rows] = theirs[..., block_rows]

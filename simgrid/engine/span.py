@@ -37,7 +37,7 @@ class Span:
         self.truth = Forecast(injections, shapes)  # the series as they really are
         self.solver = solver  # the one in force when the span opened
         self.dead = solver.dead  # per node
-        self.injection_pu = injection_pu  # [row, node]: as scheduled, and as applied once a row is finished
+        self.injection_pu = injection_pu  # [row, connection]: as scheduled, then as applied
         self.flows = flows  # what the power flow gave, once a row is settled
         self.zeros = np.zeros(self.count)
 

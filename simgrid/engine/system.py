@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from simgrid._arrays import Complexes
-from simgrid.engine.devices import KINDS, Device, Renewables, Taps, Vehicles
+from simgrid.engine.devices import KINDS, Capacitors, Device, Renewables, Taps, Vehicles
 from simgrid.engine.devices.clipping import Nonsense
 from simgrid.engine.grid_state import GridState
 from simgrid.engine.setpoints import Applied, Setpoints
@@ -18,7 +18,8 @@ from simgrid.errors import suggest
 from simgrid.powerflow.solver import Solver
 from simgrid.scenario.model import Scenario
 
-_SELECT_SOLVER = frozenset({"tap_position", "generator_vm_pu"})  # all other setpoints change injections
+# All other setpoints change injections.
+_SELECT_SOLVER = frozenset({"tap_position", "capacitor_closed", "generator_vm_pu", "renewable_curves"})
 
 
 class _Involved(NamedTuple):
@@ -36,22 +37,23 @@ class System:
     def __init__(self, scenario: Scenario, switching: Switching) -> None:
         self.scenario = scenario
         self.grid = grid = switching.intact.grid
+        self.gauges = switching.intact.gauges
         self.devices = {kind.name: kind(scenario) for kind in KINDS}
         self.renewables = cast(Renewables, self.devices[Renewables.name])
         self.vehicles = cast(Vehicles, self.devices[Vehicles.name])
         self._taps = cast(Taps, self.devices[Taps.name])
+        self._capacitors = cast(Capacitors, self.devices[Capacitors.name])
         self.with_memory = [device for device in self.devices.values() if device.has_memory]
         self._involved: dict[tuple[str, ...], _Involved] = {}
         self._switching = switching
         size = min(SPAN_INTERVALS, scenario.time.intervals)
-        self._injection_pu = np.zeros((size, len(grid.nodes)), complex)
+        self._injection_pu = np.zeros((size, len(grid.connections)), complex)
         self._flows = self._switching.intact.new_flows(size)
-        self.limit_count = 2 * len(grid.nodes) + 2 * len(grid.branches)
 
     def open(self, conditions: Conditions, late_start: bool = False) -> Span:
         """Begin a span under these conditions. `late_start` marks the first of a run that starts midway."""
         self._out, first, shapes = conditions.out, conditions.first, conditions.shapes
-        self.solver = self._switching.solver(self._out, self._taps.position)  # in force without setpoints
+        self.solver = self._standing_solver()
         injection_pu = self._injection_pu[: len(shapes)]
         injection_pu[:] = 0
         self.span = span = Span(
@@ -61,7 +63,7 @@ class System:
             if late_start:
                 device.start_at(span)
             device.open(span)
-        self.power_flows = PowerFlows(span, most_switches=2 * self._switching.capacity)
+        self.power_flows = PowerFlows(span, 2 * self._switching.capacity, self.renewables.take_outputs)
         self.row, self.interval = 0, first
         return span
 
@@ -82,11 +84,20 @@ class System:
         """The solver of the grid as these setpoints leave it."""
         if _SELECT_SOLVER.isdisjoint(applied):
             return self.solver
-        position = applied.get("tap_position", self._taps.position)
-        return self._switching.solver(self._out, position, applied.get("generator_vm_pu"))
+        return self._switching.solver(
+            self._out,
+            applied.get("tap_position", self._taps.position),
+            applied.get("capacitor_closed", self._capacitors.closed),
+            applied.get("generator_vm_pu"),
+            applied.get("renewable_curves"),
+        )
+
+    def _standing_solver(self) -> Solver:
+        """The solver that is in force without any setpoint."""
+        return self._switching.solver(self._out, self._taps.position, self._capacitors.closed)
 
     def injection_with(self, applied: Applied) -> Complexes:
-        """The interval's injections if these setpoints hold, per unit."""
+        """The interval's injections per connection if these setpoints hold, in pu."""
         injection_pu = self.span.injection_pu[self.row].copy()
         for device in self._involve(applied).injecting:
             device.inject(self.row, applied, injection_pu)
@@ -96,7 +107,7 @@ class System:
         """The interval's power flow if these setpoints hold."""
         if self._involve(applied).injecting:
             return self.power_flows.trial(self.row, self.solver_for(applied), self.injection_with(applied))
-        return self.power_flows.scheduled(self.row, self.solver_for(applied))
+        return self.power_flows.ahead(self.row, self.solver_for(applied)).state(self.interval)
 
     def finish(self, applied: Applied) -> Solver:
         """End the interval with these setpoints: move energy, and fix its injections. Returns its solver."""
@@ -108,8 +119,8 @@ class System:
         for device in involved.injecting:
             device.inject(row, applied, self.span.injection_pu[row])
         if involved.selects_solver:
-            self.solver = self._switching.solver(self._out, self._taps.position)
-        self.power_flows.finish(row, solver, self.solver, changed=bool(involved.injecting))
+            self.solver = self._standing_solver()
+        self.power_flows.finish(row, solver, changed=bool(involved.injecting))
         return solver
 
     def close(self, count: int) -> dict[str, Columns]:

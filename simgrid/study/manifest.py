@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from simgrid import __version__
+from simgrid.engine.recording.columns import grid_columns
 from simgrid.engine.span import column_names
 from simgrid.results.store.files import FORMAT
 from simgrid.scenario.model import Scenario
@@ -112,6 +113,12 @@ def _elements(scenario: Scenario) -> dict[str, dict[str, list[Any]]]:
             "is_slack": grid.generators.is_slack,
         },
     }
+    if grid.phases:  # a row per column of the traces
+        columns = grid_columns(grid)
+        for kind, whole, trace in (("buses", "bus", "voltages"), ("branches", "branch", "loadings")):
+            names, element, _, phase = columns[trace]
+            table = {key: values[element] for key, values in tables[kind].items()}
+            tables[kind] = table | {"name": names, whole: table["name"], "phase": phase}
     return {
         kind: {
             key: column_names(values) if key == "name" else _plain(values) for key, values in table.items()

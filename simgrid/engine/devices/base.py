@@ -86,7 +86,7 @@ def read_only(array: Array) -> Array:
 
 
 @kernel
-def add_change(injection_pu: Complexes, node: Ints, new: Floats, old: Floats, to_pu: complex) -> None:
-    """injection[node] += to_pu · (new − old)."""
-    for k in range(len(node)):
-        injection_pu[np.uint64(node[k])] += to_pu * (new[k] - old[k])
+def add_change(injection_pu: Complexes, connection: Ints, new: Floats, old: Floats, to_pu: complex) -> None:
+    """injection[connection] += to_pu · (new − old)."""
+    for k in range(len(connection)):
+        injection_pu[np.uint64(connection[k])] += to_pu * (new[k] - old[k])

@@ -36,6 +36,7 @@ class Batteries(Device):
         self._state = BatteryState(table.initial_mwh.copy(), *np.zeros((3, len(table))))
         self.shown = BatteryState._make(map(read_only, self._state))
         self._at_rest, self._each = np.zeros(len(table)), np.ones(len(table))
+        self._connection = table.wired
         self._taken_per_mw = step_h / table.discharge_efficiency
         kept = (1 - table.self_discharge_per_h) ** step_h
         self._fixed = np.array(
@@ -71,7 +72,7 @@ class Batteries(Device):
         """Charging and reactive power are drawn from the grid."""
         for name, to_pu in (("battery_p_mw", -self.to_pu), ("battery_q_mvar", -1j * self.to_pu)):
             if name in applied:
-                add_change(injection_pu, self._table.node, applied[name], self._at_rest, to_pu)
+                add_change(injection_pu, self._connection, applied[name], self._at_rest, to_pu)
 
     def finish(self, row: int, applied: Applied) -> None:
         """Move the stored energy."""

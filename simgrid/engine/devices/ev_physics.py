@@ -25,6 +25,7 @@ class EvState(NamedTuple):
     max_discharge_mw: Floats
     lowest_mw: Floats  # the mean power that is possible in this interval; charging is positive
     highest_mw: Floats
+    wired: Ints  # its place in the power flow's input: its node, unless it is on single phases
 
 
 class Stays(NamedTuple):
@@ -32,6 +33,7 @@ class Stays(NamedTuple):
 
     ev: Ints
     node: Ints
+    wired: Ints
     given: Floats  # [session, the columns in GIVEN]
     arrival_s: Floats
     departure_s: Floats
@@ -77,7 +79,7 @@ def plug(
         ev = stays.ev[session]
         is_new, last_target_mwh = evs.capacity_mwh[ev] == 0, evs.target_mwh[ev]
         evs.connected[ev], evs.node[ev] = True, stays.node[session]
-        evs.arrival_s[ev] = stays.arrival_s[session]
+        evs.arrival_s[ev], evs.wired[ev] = stays.arrival_s[session], stays.wired[session]
         (
             evs.declared_departure_s[ev],
             evs.target_mwh[ev],

@@ -11,6 +11,7 @@ from simgrid.engine.devices.clipping import Nonsense, clipped
 from simgrid.engine.setpoints import Applied
 from simgrid.engine.span import Rows, Span, Trace, column_names
 from simgrid.grid.model import Cost
+from simgrid.powerflow.block import OTHER_CHANGE
 from simgrid.powerflow.network import scheduled_generation
 from simgrid.scenario.model import Scenario
 
@@ -24,17 +25,19 @@ class Generators(Device):
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
         self._table = scenario.grid.generators
+        self._connection = self._table.wired
         self._names = column_names(self._table.name)
 
     def open(self, span: Span) -> None:
-        """Inject the schedule of the units that are in service."""
+        """Inject the schedule of the units that are in service, and set the outer grids' voltage."""
+        span.injections.outer_voltage.add_to(span.injection_pu, span.shapes)
         self.span, units = span, span.solver.grid.generators
         self._gives_p, self._gives_q = scheduled_generation(span.solver.grid)
         self._p_mw = np.ascontiguousarray(span.truth.generator_p_mw * self._gives_p)
         self._scheduled_mw = self._p_mw.copy()
         for k in np.flatnonzero(self._gives_p):
             scheduled_mva = self._p_mw[:, k] + 1j * units.q_mvar[k] * self._gives_q[k]
-            span.injection_pu[:, units.node[k]] += scheduled_mva * self.to_pu
+            span.injection_pu[:, self._connection[k]] += scheduled_mva * self.to_pu
         self._supplied = 1.0 - span.dead[units.node]
         self._running = units.in_service & ~span.dead[units.node]
         # Slacks at one node share its exchange equally.
@@ -64,10 +67,12 @@ class Generators(Device):
         units = self._table
         if "generator_p_mw" in applied:
             add_change(
-                injection_pu, units.node, applied["generator_p_mw"], self._scheduled_mw[row], self.to_pu
+                injection_pu, self._connection, applied["generator_p_mw"], self._scheduled_mw[row], self.to_pu
             )
         if "generator_q_mvar" in applied:
-            add_change(injection_pu, units.node, applied["generator_q_mvar"], units.q_mvar, 1j * self.to_pu)
+            add_change(
+                injection_pu, self._connection, applied["generator_q_mvar"], units.q_mvar, 1j * self.to_pu
+            )
 
     def finish(self, row: int, applied: Applied) -> None:
         """Note the active power."""
@@ -95,8 +100,12 @@ class Generators(Device):
             p_mw = self._output_mw(rows)
             for k in np.flatnonzero(self._running & (~self._table.is_slack | (self._bought is None))):
                 cost_per_h = cost_per_h + _cost_per_h(curves[k], p_mw[..., k])
+        generation_mw = self._p_mw[rows] @ self._supplied
+        if self.scenario.grid.phases:  # there, a device outside its band of voltage misses its set power
+            change_pu = np.nan_to_num(self.span.flows.totals[OTHER_CHANGE, rows])
+            generation_mw = generation_mw + change_pu * self.scenario.grid.base_mva
         return {
-            "generation_mw": self._p_mw[rows] @ self._supplied,
+            "generation_mw": generation_mw,
             "import_mw": np.add.reduce(slack_mw),
             "cost": cost_per_h * self.scenario.time.step_h,
         }

@@ -2,9 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from simgrid.engine.devices.base import Device
 from simgrid.engine.injections import total_mw
 from simgrid.engine.span import Rows, Span
+from simgrid.powerflow.block import DEMAND_CHANGE
 
 
 class Loads(Device):
@@ -15,6 +18,7 @@ class Loads(Device):
     def open(self, span: Span) -> None:
         """Draw the span's demand."""
         grid, series = self.scenario.grid, span.injections
+        self.span, self._has_laws = span, bool(grid.phases or grid.connections.law.any())
         series.demand.add_to(span.injection_pu, span.shapes)
         dead = span.dead[grid.loads.node]
         self._totals = {
@@ -24,5 +28,12 @@ class Loads(Device):
         }
 
     def totals(self, rows: Rows) -> dict[str, Any]:
-        """The demand that is served and that isn't, and the net charging of replayed storage."""
-        return {key: values[rows] for key, values in self._totals.items()}
+        """The demand that is served and that isn't, and the net charging of replayed storage.
+
+        Loads that depend on their voltage count with what they really draw, or without a solution as rated.
+        """
+        totals, grid = {key: values[rows] for key, values in self._totals.items()}, self.scenario.grid
+        if self._has_laws:
+            change_mw = np.nan_to_num(self.span.flows.totals[DEMAND_CHANGE, rows]) * grid.base_mva
+            totals["load_mw"] = totals["load_mw"] + change_mw
+        return totals

@@ -16,6 +16,7 @@ from simgrid.scenario.model import Scenario, Sessions
 
 _TICKS_PER_S = 1024  # times on a binary grid add up exactly, so no event slips into a neighbouring interval
 _LOOK_BACK_S = 4 * 86_400  # for EVs that are connected when a late run begins: a long weekend
+_KINDS = {"connected": bool, "node": np.int64, "wired": np.int64}  # the rest are floats
 
 
 class Vehicles(Device):
@@ -30,7 +31,7 @@ class Vehicles(Device):
         self.has_memory = self.acts_alone = fleet is not None
         self._names = column_names(fleet.names if fleet else [])
         count, size = len(self._names), min(SPAN_INTERVALS, scenario.time.intervals)
-        self._state = EvState(np.zeros(count, bool), np.zeros(count, np.int64), *np.zeros((11, count)))
+        self._state = EvState._make(np.zeros(count, _KINDS.get(field, float)) for field in EvState._fields)
         self.shown = EvState._make(map(read_only, self._state))
         self.on_arrival_mw = np.zeros(count)  # what each draws if no controller says otherwise
         self._at_rest, self._step_s = np.zeros(count), float(scenario.time.step_s)
@@ -69,6 +70,7 @@ class Vehicles(Device):
         self._stays = stays = Stays(
             ev=sessions.ev,
             node=sessions.node,
+            wired=np.array(getattr(sessions, "wired", sessions.node)),
             given=np.column_stack([getattr(sessions, key) for key in GIVEN]),
             arrival_s=sessions.arrival_s,
             departure_s=sessions.departure_s,
@@ -125,7 +127,7 @@ class Vehicles(Device):
     def inject(self, row: int, applied: Applied, injection_pu: Complexes) -> None:
         """Charging is drawn from the grid."""
         p_mw = applied.get("ev_p_mw", self.on_arrival_mw)
-        add_change(injection_pu, self._state.node, p_mw, self._at_rest, -self.to_pu)
+        add_change(injection_pu, self._state.wired, p_mw, self._at_rest, -self.to_pu)
 
     def finish(self, row: int, applied: Applied) -> None:
         """Charge. The applied power is cut in place for EVs that left earlier than they had declared."""

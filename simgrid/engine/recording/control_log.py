@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from simgrid._arrays import Ints
+from simgrid._arrays import Bools, Floats, Ints
 from simgrid.engine.devices.clipping import Nonsense
 from simgrid.engine.setpoints import Applied, Setpoints
 from simgrid.engine.span import Columns, Rows
@@ -21,7 +21,7 @@ class ControlLog:
         self._solves, self._iterations = np.zeros((2, count), np.int64)
         self._fallback, self._infeasible, self._beyond_control = np.zeros((3, count), bool)
         self._named: list[Ints] = []  # limits that are beyond control in the interval under way
-        self._violations: list[tuple[int, str, str, float, float, bool]] = []
+        self._violations: list[tuple[int, Ints, Floats, Bools]] = []  # row, limits, excess, and if named
 
     def note(self, row: int, report: Setpoints) -> None:
         """Add one controller's report to those of the interval."""
@@ -41,7 +41,7 @@ class ControlLog:
             self._infeasible[row] = True
 
     def _limits(self, given: Any) -> Ints:
-        limits, count = np.array(given).ravel(), self._system.limit_count
+        limits, count = np.array(given).ravel(), len(self._system.solver.catalogue)
         if limits.dtype.kind not in "iu" or limits.min() < 0 or limits.max() >= count:
             raise Nonsense(f"beyond_control must hold numbers of limits, from 0 to {count - 1}")
         return limits
@@ -60,12 +60,9 @@ class ControlLog:
         while self._named:
             named[self._named.pop()] = True
         limits = np.flatnonzero(violated)
-        excused = named[limits].tolist()
-        self._beyond_control[row] = bool(excused) and all(excused)
-        found: dict[tuple[str, str, float, float], bool] = {}  # the two ends of a branch make one entry
-        for described, is_excused in zip(state.describe(limits), excused, strict=True):
-            found[described] = found.get(described, True) and is_excused
-        self._violations += [(row, *described, is_excused) for described, is_excused in found.items()]
+        if len(limits):
+            self._beyond_control[row] = named[limits].all()
+            self._violations.append((row, limits, state.excess[limits], named[limits]))
 
     def totals(self, rows: Rows) -> dict[str, Any]:
         """The log's columns of the table `intervals`."""
@@ -83,13 +80,19 @@ class ControlLog:
         """The table `violations`, if the span has any rows for it."""
         if not self._violations:
             return {}
-        row, element, limit, value, bound, beyond_control = zip(*self._violations, strict=True)
+        catalogue, (rows, *parts) = self._system.solver.catalogue, zip(*self._violations, strict=True)
+        limit, excess, named = (np.concatenate(part) for part in parts)
+        row = np.repeat(rows, [len(limits) for limits in parts[0]])
+        # The ends of a branch are neighbours in the list, and make one entry.
+        gauge = np.where(catalogue.branch[limit] < 0, -1 - limit, catalogue.column[limit])
+        first = np.flatnonzero(np.r_[True, (np.diff(row) != 0) | (np.diff(gauge) != 0)])
+        limit, excess = limit[first], np.maximum.reduceat(excess, first)
         columns = {
-            "time": self._system.span.time[list(row)],
-            "element": np.array(element, object),
-            "limit": np.array(limit, object),
-            "value": np.array(value),
-            "bound": np.array(bound),
-            "beyond_control": np.array(beyond_control),
+            "time": self._system.span.time[row[first]],
+            "element": catalogue.element[limit].astype(object),
+            "limit": catalogue.kind[limit].astype(object),
+            "value": catalogue.bound[limit] + catalogue.scale[limit] * excess,
+            "bound": catalogue.bound[limit],
+            "beyond_control": np.logical_and.reduceat(named, first),
         }
         return {"violations": columns}

@@ -14,7 +14,7 @@ from simgrid._arrays import Ints
 from simgrid.errors import InputError, suggest
 from simgrid.results.metrics.periods import months_of
 from simgrid.results.store import files as layout
-from simgrid.results.store.totals import SUMMARY
+from simgrid.results.store.totals import PHASE_SUMMARY, SUMMARY
 
 _KEPT_BYTES = 30_000_000
 
@@ -151,9 +151,8 @@ class Results(Mapping[str, Run]):
 
     def _summary_keys(self) -> list[str]:
         """A study that an earlier version stored has the figures of that version."""
-        return [
-            key for key in SUMMARY if not self or any(key in run.manifest["totals"] for run in self.values())
-        ]
+        stored = {key for run in self.values() for key in run.manifest["totals"]} or set(SUMMARY)
+        return [key for key in (*SUMMARY, *PHASE_SUMMARY) if key in stored]
 
     @property
     def summary(self) -> pd.DataFrame:

@@ -41,6 +41,8 @@ SUMMARY = (
     "stored_start_mwh",
     "stored_end_mwh",
 )
+# Only runs on unbalanced grids have these.
+PHASE_SUMMARY = ("unbalance_intervals", "unbalance_max_percent", "neutral_max_a", "capacitor_switchings")
 SHORT_KWH = 0.01  # an EV that misses less, some 50 m of driving, counts as charged
 _EXTREMES = {"vm_min_pu": min, "vm_max_pu": max, "loading_max_percent": max}
 
@@ -86,6 +88,11 @@ def add_totals(totals: dict[str, Any], lists: Mapping[str, Table], step_h: float
         if solved.any():
             extreme = float(rows[key][solved].min() if pick is min else rows[key][solved].max())
             totals[key] = extreme if totals[key] is None else pick(totals[key], extreme)
+    if "unbalance" in rows:
+        for key in ("unbalance_max_percent", "neutral_max_a"):
+            totals[key] = max(totals.get(key, 0.0), float(np.fmax.reduce(rows[key], initial=0.0)))
+        for key, column in (("unbalance_intervals", "unbalance"), ("capacitor_switchings",) * 2):
+            totals[key] = totals.get(key, 0) + int(np.sum(rows.get(column, 0)))
     if len(solved):
         if not totals["intervals"]:
             totals["stored_start_mwh"] = float(rows["stored_start_mwh"][0])
