@@ -14,6 +14,7 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
+from simgrid.errors import InputError
 from simgrid.kernels.linking import KernelCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -81,14 +82,19 @@ def direct(compiled: Function) -> Function:
 
 
 def _compile(function: Function, fastmath: Any) -> Function:
+    if numba.config.DISABLE_JIT:
+        return cast(Function, _refuse_to_interpret)
     compiled: Any = numba.njit(fastmath=fastmath, nogil=True, **_OPTIONS)(function)
     _kernel_modules[id(compiled)] = function.__module__
-    if compiled is not function:  # NUMBA_DISABLE_JIT returns the function itself
-        try:
-            compiled._cache = _DependencyCache(function)
-        except RuntimeError:
-            _say_once("No writable cache folder, so kernels compile in every run; set NUMBA_CACHE_DIR.")
+    try:
+        compiled._cache = _DependencyCache(function)
+    except RuntimeError:
+        _say_once("No writable cache folder, so kernels compile in every run; set NUMBA_CACHE_DIR.")
     return cast(Function, compiled)
+
+
+def _refuse_to_interpret(*arguments: Any) -> None:
+    raise InputError("NUMBA_DISABLE_JIT is set, but simgrid's kernels only run compiled; unset it.")
 
 
 class _DependencyCache(FunctionCache):

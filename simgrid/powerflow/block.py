@@ -10,6 +10,7 @@ from simgrid._arrays import Complexes, Floats, Ints
 from simgrid.grid.model import LOADING_TOLERANCE, UNBALANCE_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from simgrid.kernels.compiling import inlined_kernel, inner_kernel, kernel
 from simgrid.kernels.lanes import Pack, larger, packs, smaller
+from simgrid.kernels.references import by_reference
 from simgrid.powerflow.gauges import Currents, Limits
 from simgrid.powerflow.iteration import SPARE, States, Sweep, across, aim_of, give, iterate, take_powers
 from simgrid.powerflow.laws import law_factors
@@ -29,6 +30,7 @@ VM_MIN_PHASE, VM_MAX_PHASE, _TOTALS = 8, 11, 14
 _VALUE, _OTHER = _TOTALS, _TOTALS + 1  # two more rows of scratch
 
 
+@by_reference
 class Flows(NamedTuple):
     """Solved states. Time comes last, as in Parquet's columns; NaN marks a failure."""
 

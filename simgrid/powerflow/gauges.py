@@ -15,9 +15,11 @@ from simgrid._arrays import Bools, Complexes, Floats, Indices, Ints, Texts
 from simgrid.grid.conductors import EARTH, NEUTRAL, Phases
 from simgrid.grid.model import LOADING_TOLERANCE, UNBALANCE_TOLERANCE, VOLTAGE_TOLERANCE_PU, Grid
 from simgrid.grid.table import Table, column
+from simgrid.kernels.references import by_reference
 from simgrid.powerflow.network import DEAD, SLACK, Network
 
 
+@by_reference
 class Currents(NamedTuple):
     """Row r is the current Σ y[k]·v[conductor[k]] for start[r] ≤ k < start[r + 1], in pu."""
 
@@ -27,6 +29,7 @@ class Currents(NamedTuple):
     across: Indices  # [row, 2]: the voltage between these two, times the current, is the row's power
 
 
+@by_reference
 class Limits(NamedTuple):
     """What a solved state is measured against. Earth has the number after the last conductor."""
 

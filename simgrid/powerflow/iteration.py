@@ -13,6 +13,7 @@ import numpy as np
 from simgrid._arrays import Bools, Complexes, Floats, Indices, Ints
 from simgrid.kernels.compiling import inlined_kernel, inner_kernel
 from simgrid.kernels.lanes import Lanes, Pack, aligned_zeros, if_above, larger, packs, smaller
+from simgrid.kernels.references import by_reference
 from simgrid.powerflow.laws import law_factors, plant_output
 from simgrid.powerflow.network import PQ, Network
 from simgrid.powerflow.terminals import PER_RATED, Feeds, Laws
@@ -27,6 +28,7 @@ OUTER, _MOVED, _DAMPING, _CEILING, _LAST_GAP, SPARE = range(6)
 _SCRATCH_ROWS = SPARE + 16
 
 
+@by_reference
 class States(NamedTuple):
     """The states under way, as [row, lane] arrays with real and imaginary parts apart, all in pu."""
 
@@ -41,6 +43,7 @@ class States(NamedTuple):
     scratch: Floats
 
 
+@by_reference
 class Sweep(NamedTuple):
     """The part of the LU factors that the terminals with power need: theirs, and all eliminated later."""
 
@@ -120,7 +123,8 @@ def _plan_sweep(network: Network, sweep: Sweep) -> None:
         changed |= sweep.is_used[t] != sweep.was_used[t]
     if not changed:
         return
-    order, start, diagonal, column = network.pattern
+    pattern = network.pattern
+    order, start, diagonal, column = pattern.order, pattern.start, pattern.diagonal, pattern.column
     needed, terminals, rows, entries = sweep.is_needed, 0, 0, 0
     needed[:] = False
     for t in range(len(sweep.is_used)):
@@ -313,7 +317,8 @@ def _follow_curves(
 @inner_kernel
 def _expand(network: Network, states: States, sweep: Sweep, width: Lanes) -> None:
     """Find the voltages of the conductors that the iteration left out, by one back substitution."""
-    order, start, diagonal, column = network.pattern
+    pattern = network.pattern
+    order, start, diagonal, column = pattern.order, pattern.start, pattern.diagonal, pattern.column
     v_re, v_im = packs(states.v_re, width, 0), packs(states.v_im, width, 0)
     x_re, x_im = packs(states.x_re, width, 0), packs(states.x_im, width, 0)
     outer = packs(states.scratch, width, 0)[OUTER]

@@ -7,12 +7,14 @@ from numpy.typing import NDArray
 
 from simgrid._arrays import Complexes, Floats, Indices
 from simgrid.kernels.compiling import inner_kernel
+from simgrid.kernels.references import by_reference
 from simgrid.powerflow.network import PQ, PV
 from simgrid.powerflow.pattern import Pattern
 
 Block = tuple[float, float, float, float]  # row by row
 
 
+@by_reference
 class Jacobian(NamedTuple):
     """Pairs such as (P, Q) and (θ, ln|v|) travel as the two parts of a complex number."""
 
@@ -75,8 +77,8 @@ def fill_power_form(pattern: Pattern, y: Complexes, v: Complexes, jacobian: Jaco
     With t_ij = v_i·conj(y_ij v_j) and s_i = Σ_j t_ij:
     ∂s_i/∂θ_j = j(δ_ij s_i − t_ij) and ∂s_i/∂ln|v_j| = δ_ij s_i + t_ij.
     """
-    _, start, diagonal, column = pattern
-    blocks, kind, power, _ = jacobian
+    start, diagonal, column = pattern.start, pattern.diagonal, pattern.column
+    blocks, kind, power = jacobian.blocks, jacobian.kind, jacobian.power
     for i in range(len(v)):
         has_p, has_q = 1.0 * (kind[i] <= PV), 1.0 * (kind[i] == PQ)
         s = 0j
@@ -98,7 +100,7 @@ def fill_current_form(pattern: Pattern, y: Complexes, jacobian: Jacobian) -> Non
 
     The power form fails at a neutral, whose voltage is close to zero.
     """
-    _, start, diagonal, _ = pattern
+    start, diagonal = pattern.start, pattern.diagonal
     for i in range(len(diagonal)):
         for k in range(start[i], start[i + 1]):
             a = y[k] if jacobian.kind[i] == PQ else complex(1.0 * (k == diagonal[i]))
@@ -120,8 +122,8 @@ def add_to_block(
 @inner_kernel
 def factor_blocks(pattern: Pattern, jacobian: Jacobian) -> None:
     """J = LU in place, row by row without pivoting; the diagonal gets inverted pivots."""
-    order, start, diagonal, column = pattern
-    blocks, _, _, slot = jacobian
+    order, start, diagonal, column = pattern.order, pattern.start, pattern.diagonal, pattern.column
+    blocks, slot = jacobian.blocks, jacobian.slot
     for i in order:
         d = diagonal[i]
         for k in range(start[i], start[i + 1]):
@@ -146,7 +148,7 @@ def factor_blocks(pattern: Pattern, jacobian: Jacobian) -> None:
 @inner_kernel
 def solve_jacobian(pattern: Pattern, blocks: Floats, x: Complexes) -> None:
     """x ← J⁻¹ x."""
-    order, start, diagonal, column = pattern
+    order, start, diagonal, column = pattern.order, pattern.start, pattern.diagonal, pattern.column
     for i in order:
         total = x[i]
         for k in range(start[i], diagonal[i]):
@@ -163,7 +165,7 @@ def solve_jacobian(pattern: Pattern, blocks: Floats, x: Complexes) -> None:
 @inner_kernel
 def solve_adjoint(pattern: Pattern, blocks: Floats, x: Complexes) -> None:
     """x ← J⁻ᵀ x: from a function's gradient in the voltages to its gradient in the injections."""
-    order, start, diagonal, column = pattern
+    order, start, diagonal, column = pattern.order, pattern.start, pattern.diagonal, pattern.column
     for i in order:
         if x[i] != 0:  # a limit involves one or two nodes, so most of this sweep is empty
             x[i] = _transposed_times(_get(blocks, diagonal[i]), x[i])

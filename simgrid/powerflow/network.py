@@ -14,12 +14,14 @@ from simgrid.grid.conductors import EARTH, Phases
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import Supply
 from simgrid.kernels.compiling import kernel
+from simgrid.kernels.references import by_reference
 from simgrid.powerflow.pattern import Pattern, elimination_pattern, pattern_by_node, places_in
 from simgrid.powerflow.terminals import Feeds, Laws
 
 PQ, PV, SLACK, DEAD = range(4)
 
 
+@by_reference
 class Network(NamedTuple):
     """The equations, per conductor. Slack and dead ones stay in the matrices, as rows of the identity."""
 
@@ -192,7 +194,7 @@ def _linear_angles(grid: Grid, fed: Supply, kind: NDArray[np.int8], fixed_rad: F
 @kernel
 def _factor(pattern: Pattern, a: Complexes, slot: Indices) -> None:
     """A = LU in place, row by row without pivoting. The diagonal gets 1/u_ii."""
-    order, start, diagonal, column = pattern
+    order, start, diagonal, column = pattern.order, pattern.start, pattern.diagonal, pattern.column
     for i in order:
         for k in range(start[i], start[i + 1]):
             slot[column[k]] = k
@@ -208,7 +210,7 @@ def _factor(pattern: Pattern, a: Complexes, slot: Indices) -> None:
 @kernel
 def substitute(pattern: Pattern, factors: Complexes, x: Complexes) -> None:
     """x ← U⁻¹ L⁻¹ x."""
-    order, start, diagonal, column = pattern
+    order, start, diagonal, column = pattern.order, pattern.start, pattern.diagonal, pattern.column
     for i in order:
         total = x[i]
         for k in range(start[i], diagonal[i]):

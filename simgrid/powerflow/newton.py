@@ -7,6 +7,7 @@ import numpy as np
 
 from simgrid._arrays import Complexes, Floats
 from simgrid.kernels.compiling import inner_kernel, kernel
+from simgrid.kernels.references import by_reference
 from simgrid.powerflow.jacobian import (
     Jacobian,
     add_to_block,
@@ -32,6 +33,7 @@ _HOLD_SIDES_BELOW = 1e-3  # a step that stays this small, but no smaller, swings
 POWER, _BY_OWN, _BY_PLANT, BY_P, BY_Q = range(5)
 
 
+@by_reference
 class Newton(NamedTuple):
     """Work arrays, which all switching states of a grid can share."""
 
@@ -243,7 +245,8 @@ def _add_slopes(laws: Laws | None, network: Network, v: Complexes, work: Newton)
             block[1] -= by_log.real * (jacobian.kind[i] <= PV)
             block[3] -= by_log.imag * (jacobian.kind[i] == PQ)
         return
-    _, start, _, column = network.pattern
+    pattern = network.pattern
+    start, column = pattern.start, pattern.column
     fill_current_form(network.pattern, network.y, jacobian)
     for i in range(len(v)):
         work.step[i] = 0

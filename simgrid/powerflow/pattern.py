@@ -8,8 +8,10 @@ import qdldl
 from scipy import sparse
 
 from simgrid._arrays import Bools, Indices, Ints
+from simgrid.kernels.references import by_reference
 
 
+@by_reference
 class Pattern(NamedTuple):
     """Compressed rows with room for fill-in. Conductors keep their numbers; rows are sorted by `order`."""
 

@@ -8,6 +8,7 @@ import numpy as np
 from simgrid._arrays import Complexes, Ints
 from simgrid.kernels.compiling import inner_kernel, kernel
 from simgrid.kernels.lanes import ONE_LANE
+from simgrid.kernels.references import by_reference
 from simgrid.powerflow.iteration import States, Sweep, iterate, new_states, new_sweep, take_powers
 from simgrid.powerflow.network import PV, Network
 from simgrid.powerflow.newton import FAILED, Newton, new_newton, newton
@@ -16,6 +17,7 @@ _ITERATIONS = 50  # beyond this Newton–Raphson is quicker
 _STEP_PU = 4e-10  # on feeders the error left is about a tenth of the last step
 
 
+@by_reference
 class Workspace(NamedTuple):
     """The arrays in which one state is solved."""
 

@@ -8,6 +8,7 @@ from simgrid._arrays import Bools, Floats, Indices, Ints
 from simgrid.grid.conductors import EARTH, Phases
 from simgrid.grid.curves import Curve, Curves
 from simgrid.grid.model import Grid
+from simgrid.kernels.references import by_reference
 
 # The columns of `Laws.law`. The first six are those of `Connections.law`.
 P_Z, P_I, P_EXPONENT, Q_Z, Q_I, Q_EXPONENT, MIN, PER_MAX, LOW, CUTOFF, PER_RATED = range(11)
@@ -15,6 +16,7 @@ MAX, POWER_SLOPE, CURRENT_SLOPE = range(11, 14)
 VOLT_VAR, VOLT_WATT, COS_PHI = range(3)
 
 
+@by_reference
 class Feeds(NamedTuple):
     """Place c gives factor[k] of its power to terminal[k], for start[c] ≤ k < start[c + 1]."""
 
@@ -25,6 +27,7 @@ class Feeds(NamedTuple):
     plant_place: Indices  # of the plants that follow curves, whose terminals are their own
 
 
+@by_reference
 class Laws(NamedTuple):
     """How the terminals' powers depend on their voltages."""
 
