@@ -44,7 +44,7 @@ class Injections:
         self.renewables = self._terms(
             (plants, scenario.renewable_p_mw, 1), (plants, scenario.renewable_q_mvar, 1j)
         )
-        outer = getattr(scenario, "outer_voltage_pu", None) or Scaled(np.zeros(0, np.int64), np.zeros(0))
+        outer = scenario.outer_voltage_pu or Scaled(np.zeros(0, np.int64), np.zeros(0))
         place = np.full(len(outer.shape), 2 * self.connections.outer_voltage)
         self.outer_voltage = InjectionMap(*_merged(outer.shape, place, outer.factor))  # a change in pu
         self._grouped: dict[bytes, tuple[Indices, Indices, Floats, int]] = {}

@@ -56,8 +56,10 @@ def power_flow(grid: Grid, *, enforce_q_limits: bool = False, curves: Curves | N
     """Solve the AC power flow of the grid's own snapshot.
 
     With `enforce_q_limits`, a generator that would pass a reactive limit stays at it and lets its
-    voltage go. Slacks have no limits. With `curves`, the renewable plants follow them.
+    voltage go. Slacks have no limits. With `curves`, the renewable plants follow them in place of the file's.
     """
+    if grid.controls and not curves:
+        curves = grid.controls.curves(len(grid.renewables))
     solver, injection_pu = Solver(grid, enforce_q_limits, curves=curves), snapshot_places_pu(grid)
     v_pu = solver.new_voltages()
     iterations = solver.solve(injection_pu, v_pu)

@@ -11,8 +11,8 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from simgrid._arrays import Floats, Ints, Texts
-from simgrid.grid.model import Grid, Storage
-from simgrid.grid.table import Table, column
+from simgrid.grid.model import Grid, Storage, Wired
+from simgrid.grid.table import column
 
 TRACES = ("voltages", "loadings", "curtailment", "reactive", "batteries", "evs", "generators")
 
@@ -65,7 +65,7 @@ class Scaled(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sessions(Table):
+class Sessions(Wired):
     """Stays of EVs at chargers. Times count from the run's start and are cut to its range."""
 
     ev: Ints = column(np.int64)  # two sessions of one EV never touch the same interval
@@ -80,6 +80,7 @@ class Sessions(Table):
     trip_mwh: Floats = column(float, 0.0)
     max_discharge_mw: Floats = column(float, 0.0)
     min_mwh: Floats = column(float, 0.0)  # V2G stops here
+    wiring: Ints = column(np.int64, -1)
 
 
 class Fleet(Protocol):
@@ -157,6 +158,7 @@ class Scenario:
     fleet: Fleet | None = None
     outages: tuple[Outage, ...] = ()
     prices: Prices = field(default_factory=Prices)
+    outer_voltage_pu: Scaled | None = None  # terms whose sum is added to the outer grids' voltage
     enforce_q_limits: bool = False
     seed: int = 0
     controllers: tuple[str, ...] = ("none",)  # what runs when the caller names none

@@ -95,6 +95,8 @@ def _sections(section: type[Section], path: str, title: str) -> Iterator[str]:
                 yield _table(kind, f"`[profiles.NAME]` {_PROFILE_TITLES[tag]}")
         elif place == "renewables.measured":
             yield "## `[[renewables.measured]]`\n\nIt has the keys of [`[[loads.measured]]`](#loadsmeasured).\n"
+        elif place == "loads.override.voltage_law":
+            yield "An entry also takes a [`voltage_law`](#loadsvoltage_law) for its loads.\n"
         elif inner := section_of(field.annotation):
             repeats = typing.get_origin(field.annotation) is list
             yield from _sections(inner, place, f"`[[{place}]]`" if repeats else f"`[{place}]`")

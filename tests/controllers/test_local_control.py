@@ -68,6 +68,25 @@ def test_a_narrow_band_does_not_make_the_tap_hunt():
     assert abs(run.table("voltages")["1"] - 1.004).max() <= 0.0055
 
 
+def test_volt_watt_settles_where_full_output_has_no_power_flow():
+    keys = {"renewables.scale": 15}
+    study = simgrid.load_scenario("rural-feeder", start="2025-06-01", end="2025-06-03", set=keys)
+    results = simulate(study, ["none", "volt_watt"])
+    assert not results["none"].intervals.converged.all() and results["volt_watt"].intervals.converged.all()
+    vm_pu, p_mw, _, available_mw = plants_of(study, results["volt_watt"])
+    cap_mw = study.grid.renewables.rated_mw * np.interp(vm_pu, [1.06, 1.1], [1, 0])
+    assert p_mw == pytest.approx(np.minimum(available_mw, cap_mw), abs=1e-5 * cap_mw.max())
+
+
+def test_two_curves_hold_together():
+    study = scenario(feeder(plant_mw=4.0), controllers__volt_watt={"start_pu": 1.04, "end_pu": 1.06})
+    vm_pu, p_mw, q_mvar, available_mw = plants_of(study, *simulate(study, "volt_watt+volt_var").values())
+    assert (available_mw - p_mw).max() > 0.2 and q_mvar.min() < -0.5
+    assert p_mw == pytest.approx(np.minimum(available_mw, np.interp(vm_pu, [1.04, 1.06], [4, 0])), abs=1e-4)
+    aim_mvar = 4 * 0.484322 * np.interp(vm_pu, (0.93, 0.97, 1.03, 1.07), [1, 0, 0, -1])
+    assert q_mvar == pytest.approx(aim_mvar, abs=1e-4)
+
+
 def test_the_three_chain():
     study = scenario(feeder(plant_mw=4.0), controllers__tap={"vm_set_pu": 1.0})
     summary = simulate(study, ["dca", "volt_var+dca", "tap+volt_var+dca"]).summary

@@ -92,7 +92,9 @@ def test_an_observation_keeps_its_values_after_its_step():
 
 
 def test_a_run_from_midway_meets_the_same_evs():
-    stepper = Stepper(scenario(days=9, step="1h", ev={"fleet": {"count": 12, "charger_kw": [3.7], "charger_shares": [1]}}))
+    stepper = Stepper(
+        scenario(days=9, step="1h", ev={"fleet": {"count": 12, "charger_kw": [3.7], "charger_shares": [1]}})
+    )
     whole, late = run_through(stepper), run_through(stepper, first=7 * 24 + 19, intervals=24)
     expected = [step.interval["ev_mw"] for step in whole[7 * 24 + 19 :][:24]]
     assert expected[0] > 0

@@ -7,13 +7,10 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from simgrid.controllers.local.droop import Curve, settle
-from simgrid.engine import Controller, Observation, Setpoints, Setup
+from simgrid.controllers.local.inverters import CurveController, Priority
 from simgrid.errors import InputError
-
-Priority = Annotated[
-    Literal["active", "reactive"], Field(description="which power is kept at the inverter's rating")
-]
+from simgrid.grid.curves import Curve, Curves
+from simgrid.grid.model import Renewables
 
 # Corners, the largest |Q|, and the rating that it is a fraction of.
 _PRESETS = {
@@ -23,7 +20,7 @@ _PRESETS = {
 
 
 @dataclass
-class VoltVar(Controller):
+class VoltVar(CurveController):
     """Inverters inject reactive power at low voltage and absorb it at high voltage."""
 
     preset: Annotated[
@@ -37,30 +34,11 @@ class VoltVar(Controller):
     ] = None
     priority: Priority = "active"
 
-    remembers = ()
-
-    def start(self, setup: Setup) -> None:
+    def curves(self, plants: Renewables) -> Curves:
+        """Full injection below the first corner, none between the middle two, full absorption above."""
         corners_pu, max_q, rating = _PRESETS[self.preset]
         low, dead_low, dead_high, high = corners_pu = self.corners_pu or corners_pu
         if not low < dead_low <= dead_high < high:
             raise InputError(f"corners_pu must rise from first to last, but are {list(corners_pu)}")
-        self._plants = plants = setup.grid.renewables
-        self._curve = Curve(
-            vm_pu=np.array(corners_pu, float),
-            output=np.array([1.0, 0.0, 0.0, -1.0]),
-            node=plants.node,
-            scale_mw=(self.max_q or max_q) * getattr(plants, rating),
-            sets_q=True,
-            yields_at_mva=plants.rated_mva + (0.0 if self.priority == "reactive" else np.inf),
-        )
-
-    def control(self, observation: Observation) -> Setpoints:
-        kept_mw = observation.renewable_p_mw * (self.priority == "active")
-        settled = settle(
-            observation, self._curve, np.sqrt(np.maximum(self._plants.rated_mva**2 - kept_mw**2, 0))
-        )
-        if not settled.converged:
-            return Setpoints(fallback=True)
-        return Setpoints(
-            renewable_p_mw=settled.p_mw, renewable_q_mvar=settled.q_mvar, iterations=settled.iterations
-        )
+        q_mvar = np.outer((self.max_q or max_q) * getattr(plants, rating), [1.0, 0.0, 0.0, -1.0])
+        return Curves(volt_var=Curve.of(corners_pu, q_mvar), reactive_first=self.priority == "reactive")

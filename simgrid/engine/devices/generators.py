@@ -58,6 +58,12 @@ class Generators(Device):
         if (vm_pu := asked.get("generator_vm_pu")) is not None:
             unbounded = np.full(len(units), np.inf)
             vm_pu = clipped("generator_vm_pu", vm_pu, -unbounded, unbounded)
+            movable = (units.regulates | units.is_slack) & ~units.is_external
+            if not movable.any() and (vm_pu != units.vm_set_pu)[units.is_external].any():
+                raise Nonsense(
+                    "generator_vm_pu can't move an outer grid's voltage, and no other generator holds one. "
+                    "Give the outer grid a voltage or a profile with the key grid.outer_vm_pu"
+                )
             applied["generator_vm_pu"] = vm_pu = np.where(units.is_external, units.vm_set_pu, vm_pu)
             if (vm_pu[units.in_service & units.regulates] <= 0).any():
                 raise Nonsense("generator_vm_pu must be above 0")

@@ -70,7 +70,7 @@ class Vehicles(Device):
         self._stays = stays = Stays(
             ev=sessions.ev,
             node=sessions.node,
-            wired=np.array(getattr(sessions, "wired", sessions.node)),
+            wired=sessions.wired,
             given=np.column_stack([getattr(sessions, key) for key in GIVEN]),
             arrival_s=sessions.arrival_s,
             departure_s=sessions.departure_s,

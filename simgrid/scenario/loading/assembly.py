@@ -18,7 +18,7 @@ from simgrid.scenario.ev.fleet import logged_fleet, model_fleet
 from simgrid.scenario.loading.batteries_and_outages import resolve_outages, resolve_storage
 from simgrid.scenario.loading.catalogue import FILE_NAME, scenario_file, shipped_scenarios
 from simgrid.scenario.loading.context import Reading
-from simgrid.scenario.loading.grid import resolve_grid
+from simgrid.scenario.loading.grid import resolve_grid, with_outer_voltage
 from simgrid.scenario.loading.injections import (
     LoadSeries,
     PlantSeries,
@@ -128,6 +128,7 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
     if not grid or not file.grid:
         return None
 
+    grid, outer_voltage_pu = with_outer_voltage(grid, file.grid.outer_vm_pu, library, reading)
     select = Selector(grid, reading)
     loads = resolve_loads(file.loads, select, library, time, reading)
     plants = resolve_plants(file.renewables, select, library, time, reading)
@@ -178,6 +179,7 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
         fleet=fleet,
         outages=outages,
         prices=prices,
+        outer_voltage_pu=outer_voltage_pu,
         enforce_q_limits=file.grid.enforce_q_limits,
         seed=file.seed,
         controllers=tuple(file.run.controllers),

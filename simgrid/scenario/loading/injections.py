@@ -6,13 +6,14 @@ import numpy as np
 
 from simgrid._arrays import Floats, Ints
 from simgrid.formats.checks import listing
+from simgrid.grid.connections import LAW_COLUMNS
 from simgrid.grid.model import Grid, Loads, Renewables
 from simgrid.scenario.loading.context import Reading, entries
 from simgrid.scenario.loading.selection import Selector, fresh_names
 from simgrid.scenario.meters.entries import resolve_meters, with_meters
 from simgrid.scenario.model import Scaled, Timeline
 from simgrid.scenario.profiles.named import Library
-from simgrid.scenario.schema.sections import GeneratorsSection, LoadsSection, RenewablesSection
+from simgrid.scenario.schema.sections import GeneratorsSection, LoadsSection, RenewablesSection, VoltageLaw
 
 
 class Choices:
@@ -82,6 +83,7 @@ def resolve_loads(
         each_mw = np.nan if entry.p_mw is None else entry.p_mw
         name, node = fresh_names(entry.name, "load", entry.buses, loads.name), select.nodes(entry.buses, key)
         loads = loads.joined(Loads.of(len(node), name=name, node=node, p_mw=each_mw))
+    loads = _with_law(loads, slice(None), section.voltage_law)
     q_per_p = np.divide(loads.q_mvar, loads.p_mw, out=np.zeros(len(loads)), where=loads.p_mw != 0)
 
     active, reactive, scale = Choices(len(loads)), Choices(len(loads)), np.full(len(loads), section.scale)
@@ -96,6 +98,7 @@ def resolve_loads(
         active.choose(rows, override.p_profile, f"{key}.p_profile")
         reactive.choose(rows, override.q_profile, f"{key}.q_profile")
         scale[rows] *= override.scale
+        loads = _with_law(loads, rows, override.voltage_law)
 
     metered = resolve_meters(section.measured, loads, select.finder, time, library, reading)
     active.forget(metered.p_shape > 0)
@@ -121,6 +124,17 @@ def resolve_loads(
         Scaled(p.shape, p.factor * scale),
         Scaled(q.shape, q.factor * scale),
     )
+
+
+def _with_law(loads: Loads, rows: np.ndarray | slice, law: VoltageLaw | None) -> Loads:
+    """The loads, with these rows following the law in place of their own."""
+    if law is None:
+        return loads
+    columns = {name: getattr(loads, name).copy() for name in LAW_COLUMNS}
+    for name, values in columns.items():
+        given = getattr(law, name)
+        values[rows] = getattr(law, f"p{name[1:]}") if given is None else given
+    return loads.changed(**columns)
 
 
 def resolve_plants(

@@ -82,6 +82,16 @@ class Library:
         curve = (turn + np.arange(count)) % entry.curves
         return Followed(self._first_shape[signal, is_price] + curve, in_mw=entry.in_mw)
 
+    def extremes(self, signal: float | str) -> tuple[float, float]:
+        """The lowest and highest value of a number or a profile; 0 to 1 for a model, NaN if it is faulty."""
+        if not isinstance(signal, str):
+            return signal, signal
+        if not (entry := self._entries.get(signal)):
+            return np.nan, np.nan
+        if not isinstance(entry.source, Series | Steps):
+            return 0.0, 1.0
+        return float(entry.source.values.min()), float(entry.source.values.max())
+
     def adopt(self, own: GridProfiles) -> None:
         """Take the grid's own shapes, under their own numbers. This comes before any `follow`."""
         self._own: Series | FromNewYear = Series(seconds(own.start, own.zone), own.step_s, own.shapes[:, 1:])

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from simgrid.scenario.schema.fields import Amount, FilePath, Moment, Positive, Shown, Step, TableKeys
+from simgrid.scenario.schema.fields import Amount, FilePath, Moment, Positive, Shown, Signal, Step, TableKeys
 
 
 class GridSection(TableKeys):
@@ -14,6 +14,10 @@ class GridSection(TableKeys):
     """The lower voltage limit at all buses; by default the grid's own, and 0.9 where it has none."""
     vm_max_pu: Positive | None = None
     """The upper one; by default the grid's own, and 1.1 where it has none."""
+    unbalance_max_percent: Positive | None = None
+    """On an unbalanced grid, a limit on negative- over positive-sequence voltage; EN 50160 has 2."""
+    outer_vm_pu: Signal | None = None
+    """The voltage of the outer grids, or of the slacks if the file marks none, in place of the file's."""
     storage: Literal["replay", "dispatch", "ignore"] = "replay"
     """The grid's own storage follows its profiles, becomes batteries for the controllers, or is left out."""
     genfuel: Literal["dispatchable", "curtailable", "all_curtailable"] | None = None

@@ -72,6 +72,26 @@ class Selection(Section):
         return self
 
 
+class VoltageLaw(Section):
+    """How demand follows the voltage. At v pu a load draws z·v² + i·v + (1 − z − i)·v^exponent of its power.
+
+    The keys for reactive power are those for active power unless they are given.
+    """
+
+    p_z: Number = 0.0
+    """The share of constant impedance."""
+    p_i: Number = 0.0
+    """The share of constant current."""
+    p_exponent: Annotated[Number, Field(ge=-10, le=10)] = 0.0
+    """Of the rest: 0 is constant power. It is also known as the CVR factor."""
+    q_z: Number | None = None
+    """The same for reactive power."""
+    q_i: Number | None = None
+    """The same for reactive power."""
+    q_exponent: Annotated[Number, Field(ge=-10, le=10)] | None = None
+    """The same for reactive power."""
+
+
 class LoadOverride(Selection):
     """Other settings for some loads. Later entries win."""
 
@@ -81,6 +101,7 @@ class LoadOverride(Selection):
     """As in `[loads]`."""
     scale: Amount = 1.0
     """A further factor."""
+    voltage_law: VoltageLaw | None = None
 
 
 class AddedLoads(Section):
@@ -107,6 +128,7 @@ class LoadsSection(Section):
     """For reactive power; by default it follows `p_profile`, at a constant power factor."""
     scale: Amount = 1.0
     """A factor on all loads, added ones too."""
+    voltage_law: VoltageLaw | None = None
     override: list[LoadOverride | None] = []
     add: list[AddedLoads | None] = []
     measured: list[Measured | None] = []
