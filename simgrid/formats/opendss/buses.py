@@ -154,6 +154,10 @@ class Layout:
         """The conductor with this number at a bus. Number 0, and one that nothing touches, is earth."""
         return self._conductor.get((bus, number), EARTH)
 
+    def bus_of(self, conductor: int) -> str:
+        """The bus that a conductor belongs to."""
+        return self._ids[self._rows[conductor].node][1]
+
     def tables(self) -> tuple[Nodes, Buses]:
         """The nodes, with the script's voltage limits if it sets them, and one bus for each."""
         model, (ids, buses) = self._model, zip(*self._ids, strict=True)

@@ -184,13 +184,13 @@ class Network:
         )
 
     def tables(self) -> tuple[Branches, Generators, TapChangers, Ends, Couplings, Capacitors]:
-        """Finish. Conductors that could be left floating get a tiny admittance to earth."""
-        conductors, base_v = self._layout.conductors, list(self._layout.base_v.values())
-        conductor, switched = (np.concatenate(self._ends[name]) for name in ("conductor", "capacitor"))
-        holds = (switched < 0) & (abs(np.concatenate([y_pu.diagonal() for y_pu in self._y_pu])) > 1e-7)
-        loose = ~np.isin(np.arange(len(conductors)), conductor[holds]) | (conductors.phase == NEUTRAL)
-        for number in np.flatnonzero(loose):
-            self.add_shunt(np.array([number]), min(base_v), np.array([[LEAK_S + 0j]]))
+        """Finish. Conductors that nothing may hold against earth get a tiny admittance to it."""
+        layout = self._layout
+        loose = [np.flatnonzero(layout.conductors.phase == NEUTRAL)]
+        loose += [layout.of(one).ravel() for one in self._model["passive"] if one.get("ppm_antifloat") == 0]
+        for conductor in np.setdiff1d(np.concatenate(loose), [EARTH]):
+            base_v = layout.base_v[layout.bus_of(conductor)]
+            self.add_shunt(np.array([conductor]), base_v, np.array([[LEAK_S + 0j]]))
 
         sizes = np.array([len(y_pu) for y_pu in self._y_pu])
         first, size = (np.repeat(values, sizes**2) for values in (np.cumsum(sizes) - sizes, sizes))

@@ -7,6 +7,9 @@ from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
+import numpy as np
+
+from simgrid._arrays import Complexes
 from simgrid.errors import InputError
 from simgrid.formats.cache import cache_folder, cached
 from simgrid.formats.checks import checked, listing
@@ -19,6 +22,7 @@ from simgrid.formats.opendss.network import BASE_MVA, Network
 from simgrid.grid import regulation
 from simgrid.grid.conductors import Phases
 from simgrid.grid.model import Grid
+from simgrid.grid.regulation import Regulation, Switching
 
 _HARMLESS = ("monitor", "dynamicexp")  # classes that a power flow doesn't depend on
 
@@ -103,4 +107,22 @@ def _settled(grid: Grid) -> Grid:
     """Let the controls act on the snapshot, at midnight as in OpenDSS."""
     if not grid.controls or not grid.controls.switches:
         return grid
-    return grid
+    # Imported here, so that only a model with such controls waits for the compiler.
+    from simgrid.powerflow.snapshot import snapshot_places_pu
+    from simgrid.powerflow.solver import Solver
+
+    curves, injection_pu = grid.controls.curves(len(grid.renewables)), snapshot_places_pu(grid)
+    first = Solver(grid, curves=curves)
+    v_pu = first.new_voltages()
+
+    def solve(state: Switching) -> Complexes:
+        if Solver(state.applied_to(grid), like=first, curves=curves).solve(injection_pu, v_pu) < 0:
+            v_pu[:] = np.nan
+        return v_pu
+
+    state, at_rest = Regulation(grid).settle(Switching.of(grid), solve, hour=0.0)
+    if np.isnan(v_pu).all():
+        doubt = "The snapshot has no power flow, so taps and capacitors start as the script sets them."
+        return replace(grid, warnings=(*grid.warnings, doubt))
+    hunting = () if at_rest else ("The controls find no rest in the snapshot; their bands may be too narrow.",)
+    return replace(state.applied_to(grid), warnings=grid.warnings + hunting)
