@@ -130,7 +130,9 @@ class Regulation:
         for bank in np.flatnonzero(switch):
             rows = self._steps_of_bank[bank]
             closed[rows] = np.arange(rows.sum()) < closed[rows].sum() + switch[bank]
-        return Switching(position.clip(self._taps.lowest, self._taps.highest), closed, state.in_reverse ^ turns)
+        return Switching(
+            position.clip(self._taps.lowest, self._taps.highest), closed, state.in_reverse ^ turns
+        )
 
     @staticmethod
     def _rows(first: Ints, count: Ints) -> tuple[Ints, Bools]:
@@ -180,7 +182,9 @@ class Regulation:
         forward_drop_v = own.drop_r_v + 1j * own.drop_x_v
         drop_v = np.where(reverse, own.reverse_drop_r_v + 1j * own.reverse_drop_x_v, forward_drop_v)
         by_size_v = abs(seen_v) - abs(current) * np.where(reverse, own.reverse_drop_z_v, own.drop_z_v)
-        actual_v = abs(np.where(own.drop_z_v == 0, seen_v + drop_v * current * (forward_drop_v != 0), by_size_v))
+        actual_v = abs(
+            np.where(own.drop_z_v == 0, seen_v + drop_v * current * (forward_drop_v != 0), by_size_v)
+        )
 
         position = state.position[own.tap]
         from_neutral = position - taps.neutral[own.tap]
@@ -218,7 +222,9 @@ class Regulation:
             abs(values[..., rows[:, 0] + phase.clip(0)]),
         )
 
-    def _switch(self, u_v: Complexes, i_a: Complexes, s_kva: Complexes, state: Switching, hour: Floats) -> _Wish:
+    def _switch(
+        self, u_v: Complexes, i_a: Complexes, s_kva: Complexes, state: Switching, hour: Floats
+    ) -> _Wish:
         own, (rows, is_own) = self._banks, self._monitored
         closed_steps = (self._steps_of_bank & state.closed).sum(axis=1)
         voltage_v = self._reading(u_v, self._overriding, own.voltage_phase) / own.pt_ratio

@@ -10,9 +10,7 @@ def _names(text: str) -> frozenset[str]:
 
 
 # Commands whose arguments are only names and numbers.
-PLAIN_COMMANDS = _names(
-    "calcvoltagebases setkvbase makebuslist reprocessbuses allocateloads setloadandgenkv"
-)
+PLAIN_COMMANDS = _names("calcvoltagebases setkvbase makebuslist reprocessbuses allocateloads setloadandgenkv")
 # These change the circuit, so passing over them would give another one.
 REFUSED_COMMANDS = _names("makeposseq remove reconductor rephase distribute estimate")
 

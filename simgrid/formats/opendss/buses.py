@@ -30,7 +30,9 @@ def source_voltages_v(source: Record) -> Complexes:
     phases = source["phases"]
     size_v = source["basekv"] * source["pu"] * 1e3 / (1 if phases == 1 else 2 * np.sin(np.pi / phases))
     turning = {"n": 1, "z": 0}.get(source["sequence"][0].lower(), -1)
-    return size_v * np.exp(1j * (np.radians(source["angle"]) + turning * 2 * np.pi * np.arange(phases) / phases))
+    return size_v * np.exp(
+        1j * (np.radians(source["angle"]) + turning * 2 * np.pi * np.arange(phases) / phases)
+    )
 
 
 class _Points:
@@ -42,7 +44,9 @@ class _Points:
         passive = model["passive"]
         places = [self._of(record) for record in passive]
         self.wired_count = len(self.number)  # the others have only devices on them
-        devices = [self._of(one) for kind in ("load", "pvsystem", "generator", "storage") for one in model[kind]]
+        devices = [
+            self._of(one) for kind in ("load", "pvsystem", "generator", "storage") for one in model[kind]
+        ]
         carrying = [at for at, one in zip(places, passive, strict=True) if one["kind"] != "capacitor"]
         self.carries = np.isin(np.arange(len(self.number)), np.concatenate(carrying + devices))
         self.carries[self.wired_count :] = False
@@ -140,7 +144,7 @@ class Layout:
             self._add_bus(bus, numbers[bus])
         if self._guessed:
             model.notes.append(
-                f"No voltage base in the script, so the voltage without load is 1 pu at {listing(self._guessed)}."
+                f"No voltage base, so the voltage without load counts as the base at {listing(self._guessed)}."
             )
         columns = dict(zip(_Row._fields, zip(*self._rows, strict=True), strict=True))
         self.conductors = Conductors.of(len(self._rows), **columns)

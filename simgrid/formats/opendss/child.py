@@ -43,7 +43,9 @@ class _Circuit:
         flags = DSSJSONFlags.LowercaseKeys | DSSJSONFlags.IncludeDefaultObjs
         if not self._engine.ActiveClass.Count:
             return []
-        found = json.loads(self._engine.ActiveClass.ToJSON(flags if only_given else flags | DSSJSONFlags.Full))
+        found = json.loads(
+            self._engine.ActiveClass.ToJSON(flags if only_given else flags | DSSJSONFlags.Full)
+        )
         return [{key.lower(): value for key, value in one.items()} for one in found]
 
     def _build(self) -> None:
@@ -111,9 +113,10 @@ class _Circuit:
             arrays = {"p": shape[values], "q": shape.get("qmult"), "hours": shape["hour"]}
             if any(isinstance(array, dict) for array in arrays.values()):
                 raise InputError(f"the values of {kind}.{shape['name']} can't be read.")
-            shapes[shape["name"]] = {"interval_h": shape["interval"], "actual": shape.get("useactual", False)} | {
-                key: self._keep(array) for key, array in arrays.items() if array
-            }
+            shapes[shape["name"]] = {
+                "interval_h": shape["interval"],
+                "actual": shape.get("useactual", False),
+            } | {key: self._keep(array) for key, array in arrays.items() if array}
         return shapes
 
     def describe(self) -> dict[str, Any]:

@@ -30,10 +30,14 @@ _CURVES_OF_MODE = {
 _CURVE_PROPERTIES = {"volt_var": "vvc_curve1", "volt_watt": "voltwatt_curve", "cos_phi": "wattpf_curve"}
 
 
-def read_controls(model: Model, layout: Layout, network: Network, plant_of: dict[str, int]) -> Controls | None:
+def read_controls(
+    model: Model, layout: Layout, network: Network, plant_of: dict[str, int]
+) -> Controls | None:
     """The controls, or None if there are none or the script switches them off."""
     if not model["controls_on"]:
-        model.notes.append("The script switches its controls off, so taps and capacitors stay as it sets them.")
+        model.notes.append(
+            "The script switches its controls off, so taps and capacitors stay as it sets them."
+        )
         return None
     reader = _Reader(model, layout, network)
     regulators = [row for control in model["regcontrol"] if (row := reader.regulator(control))]
@@ -106,7 +110,9 @@ class _Reader:
         bus, first_end = transformer["buses"][winding], self._first_end(transformer, winding)
         sensor, remote_sensor = self._add_sensors(bus, at, others, first_end), -1
         if remote:  # one phase only
-            pair = [self._layout.at(remote, int(n)) for n in [*filter(None, (numbers or "1").split(".")), "0"]]
+            pair = [
+                self._layout.at(remote, int(n)) for n in [*filter(None, (numbers or "1").split(".")), "0"]
+            ]
             other = pair[1] if is_delta else EARTH
             remote_sensor = self._add_sensors(remote, pair[:1] * len(at), [other] * phases, None)
         changer = self._network.taps[tap]

@@ -28,7 +28,12 @@ class Devices:
         self._rows: dict[type, list[dict[str, Any]]] = defaultdict(list)
         self._columns: dict[str, list[int]] = defaultdict(list)
         self.plant_of: dict[str, int] = {}  # by the name of a PV system
-        adders = {"load": self._load, "pvsystem": self._pv, "generator": self._generator, "storage": self._unit}
+        adders = {
+            "load": self._load,
+            "pvsystem": self._pv,
+            "generator": self._generator,
+            "storage": self._unit,
+        }
         for kind, add in adders.items():
             for record in model[kind]:
                 add(record)
@@ -133,7 +138,9 @@ class Devices:
         self._columns["load_p"].append(p_column)
         self._columns["load_q"].append(q_column)
 
-    def _plant(self, row: dict[str, Any], powers: tuple[float, float, int, int], kw: float, kva: float) -> None:
+    def _plant(
+        self, row: dict[str, Any], powers: tuple[float, float, int, int], kw: float, kva: float
+    ) -> None:
         p_kw, q_kvar, p_column, q_column = powers
         rated_kw = max(kw, p_kw, 0.0)
         ratings = {"rated_mw": rated_kw / 1e3, "rated_mva": max(kva, rated_kw) / 1e3}

@@ -45,8 +45,9 @@ class Files:
         return data
 
     def text(self, path: Path) -> str:
-        """The decoded content."""
-        return decode(self._bytes(path), path).content
+        """The decoded content. Some published models have a stray zero byte, which OpenDSS puts up with."""
+        data = self._bytes(path)
+        return decode(data.replace(b"\0", b" ") if data.count(0) < len(data) / 100 else data, path).content
 
     def copy(self, path: Path, binary: bool) -> str:
         """The name of a copy in the scratch folder. Text is copied as UTF-8 without a byte-order mark."""

@@ -56,7 +56,9 @@ class Network:
             self._add(record)
         unrated = [one for one in model["passive"] if one["kind"] == "line" and not one["is_switch"]]
         if count := sum(one["normamps"] == _DEFAULT_RATING_A for one in unrated):
-            model.notes.append(f"{count:,} lines are rated 400 A, which is also OpenDSS's default for normamps.")
+            model.notes.append(
+                f"{count:,} lines are rated 400 A, which is also OpenDSS's default for normamps."
+            )
 
     def add_shunt(self, conductors: Ints, base_v: Floats | float, y_s: Complexes, **columns: Any) -> None:
         """Add an element's matrix. Without further columns of `Ends` it is a fixed shunt."""
@@ -95,7 +97,7 @@ class Network:
             self._add_branches(record, nodes, z_pu, rating_pu[side == 0].min(), rating_pu[side == 1].min())
             earthings = []
             for winding in self._tapped_windings(record):
-                # The star point's own earthing doesn't change with the tap, so it becomes an element of its own.
+                # The star point's earthing doesn't change with the tap, so it becomes an element of its own.
                 star = (winding + 1) * at.shape[1] - 1
                 if record["conns"][winding] == "wye" and record["rneut"][winding] >= 0:
                     earthings.append((star, earthing_s(record["rneut"][winding], record["xneut"][winding])))
@@ -157,7 +159,9 @@ class Network:
         )
         return len(self.taps) - 1
 
-    def _add_source(self, record: Record, conductors: Ints, base_v: Floats, y_s: Complexes, nodes: list[int]) -> None:
+    def _add_source(
+        self, record: Record, conductors: Ints, base_v: Floats, y_s: Complexes, nodes: list[int]
+    ) -> None:
         """The current Y·(v₁ − v₂ − e) flows into the first terminal, with e at the inner conductors."""
         number, phases = len(self._sources), record["phases"]
         inner = self._layout.inner[number]
@@ -186,9 +190,11 @@ class Network:
     def tables(self) -> tuple[Branches, Generators, TapChangers, Ends, Couplings, Capacitors]:
         """Finish. Conductors that nothing may hold against earth get a tiny admittance to it."""
         layout = self._layout
-        loose = [np.flatnonzero(layout.conductors.phase == NEUTRAL)]
-        loose += [layout.of(one).ravel() for one in self._model["passive"] if one.get("ppm_antifloat") == 0]
-        for conductor in np.setdiff1d(np.concatenate(loose), [EARTH]):
+        loose = set(np.flatnonzero(layout.conductors.phase == NEUTRAL).tolist())
+        for record in (one for one in self._model["passive"] if one["kind"] in TRANSFORMERS):
+            windings = set(layout.of(record).ravel().tolist())  # OpenDSS gives these one, unless told not to
+            loose = loose - windings if record["ppm_antifloat"] else loose | windings
+        for conductor in sorted(loose - {EARTH}):
             base_v = layout.base_v[layout.bus_of(conductor)]
             self.add_shunt(np.array([conductor]), base_v, np.array([[LEAK_S + 0j]]))
 
@@ -196,7 +202,9 @@ class Network:
         first, size = (np.repeat(values, sizes**2) for values in (np.cumsum(sizes) - sizes, sizes))
         entry = np.arange(len(first)) - np.repeat(np.cumsum(sizes**2) - sizes**2, sizes**2)
         y_pu = np.concatenate([matrix.ravel() for matrix in self._y_pu])
-        couplings = Couplings.of(len(y_pu), end=first + entry // size, other_end=first + entry % size, y_pu=y_pu)
+        couplings = Couplings.of(
+            len(y_pu), end=first + entry // size, other_end=first + entry % size, y_pu=y_pu
+        )
         return (
             table_of(Branches, self._branches),
             table_of(Generators, self._sources),

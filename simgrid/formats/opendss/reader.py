@@ -124,5 +124,7 @@ def _settled(grid: Grid) -> Grid:
     if np.isnan(v_pu).all():
         doubt = "The snapshot has no power flow, so taps and capacitors start as the script sets them."
         return replace(grid, warnings=(*grid.warnings, doubt))
-    hunting = () if at_rest else ("The controls find no rest in the snapshot; their bands may be too narrow.",)
+    hunting = (
+        () if at_rest else ("The controls find no rest in the snapshot; their bands may be too narrow.",)
+    )
     return replace(state.applied_to(grid), warnings=grid.warnings + hunting)

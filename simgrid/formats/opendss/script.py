@@ -38,6 +38,7 @@ class Script:
         self._open: list[Path] = []
         self._folder, self._place = Path(), ""
         self._kind = self._name = ""  # of the active object
+        self._copied = ""  # the object that its last line named with `like=`
         self.passed_over: dict[str, str] = {}  # commands and properties, each with its first place
         self.warnings: list[str] = []
         self._clear()
@@ -91,7 +92,7 @@ class Script:
             target, _, name = first.name.rpartition(".")
             if target:
                 self._select(target)
-            return self._edit("edit", [first._replace(name=name), *rest])
+            return self._edit("edit" if target else "more", [first._replace(name=name), *rest])
         command = self._commands.expand(first.value)
         match command:
             case None:
@@ -100,7 +101,7 @@ class Script:
             case "new" | "edit" | "batchedit" | "select" | "enable" | "disable" | "open" | "close":
                 self._on_object(command, rest)
             case "more" | "m" | "~":
-                self._edit("edit", rest)
+                self._edit("more", rest)
             case "redirect" | "compile":
                 path = find(self._folder, _argument(command, rest))
                 bare = not path.suffix and not path.is_file()
@@ -124,8 +125,8 @@ class Script:
                 self._feed(command, *map(_plain, rest))
             case _ if command in allowed.REFUSED_COMMANDS:
                 raise InputError(
-                    f"simgrid doesn't run {first.value}, which changes the circuit. Run the script in OpenDSS, "
-                    "write the result with `Save Circuit`, and read that."
+                    f"simgrid doesn't run {first.value}, which changes the circuit. Run the script in "
+                    "OpenDSS, write the result with `Save Circuit`, and read that."
                 )
             case "doscmd":
                 self.warnings.append(f"{self._place}: DOScmd is passed over; a script can't run a program.")
@@ -149,7 +150,7 @@ class Script:
         kind, name = (kind.lower(), name) if dot else (self._kind, target)
         if kind not in self._classes and kind != "circuit":
             raise InputError(f"'{target[:60]}' names no class of OpenDSS.{suggest(kind, self._classes)}")
-        self._kind, self._name = kind, self._expanded(Word("", name)).value
+        self._kind, self._name, self._copied = kind, self._expanded(Word("", name)).value, ""
 
     def _target(self) -> str:
         return Word("", f"{self._kind}.{self._name}").written()
@@ -165,8 +166,6 @@ class Script:
                 self.left_out.setdefault(self._kind, []).append(self._name.lower())
         elif command in ("new", "edit", "batchedit"):
             self._edit(command, words[1:])
-            if command == "batchedit":
-                self._name = ""
         else:
             self._feed(command, self._target(), *(word.written() for word in words[1:]))
 
@@ -178,13 +177,26 @@ class Script:
         known, parts = self._properties[self._kind], []
         for name, word in known.named(words):
             if name is None:
-                wrong = f"property '{word.name}'" if word.name else f"further property for '{word.value[:40]}'"
-                raise InputError(f"{self._kind}.{self._name} has no {wrong}.{suggest(word.name, known.names)}")
+                wrong = (
+                    f"property '{word.name}'" if word.name else f"further property for '{word.value[:40]}'"
+                )
+                raise InputError(
+                    f"{self._kind}.{self._name} has no {wrong}.{suggest(word.name, known.names)}"
+                )
             if value := self._value(name, word):
                 parts.append(f"{name}={value}")
-        if command == "edit" and not self._exists():
+        if command == "more" and self._engine.ActiveClass.ActiveClassName.lower() == self._kind:
+            self._feed("more", *parts)
+            if self._copied and parts:
+                self.warnings.append(
+                    f"{self._place}: as in OpenDSS, a line that continues one with `like=` changes the "
+                    f"original, {self._kind}.{self._copied}, and not the copy."
+                )
+        elif command in ("new", "batchedit") or self._exists():
+            self._feed(command.replace("more", "edit"), self._target(), *parts)
+        else:
             raise InputError(f"there is no {self._kind}.{self._name} to edit.")
-        self._feed(command, self._target(), *parts)
+        self._copied = next((part[5:] for part in parts if part.startswith("like=")), "")
 
     def _exists(self) -> bool:
         from dss import DSSException

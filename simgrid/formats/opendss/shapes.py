@@ -26,8 +26,7 @@ class Shapes:
     def __init__(self, model: Model) -> None:
         self._model = model
         mode = model["options"].get("mode", "")
-        first = "daily" if mode.startswith("da") else "duty" if mode.startswith("du") else "yearly"
-        self._order = list(dict.fromkeys([first, "daily", "yearly"]))
+        self._asked = next((key for key in ("daily", "duty", "yearly") if mode[:2] == key[:2]), None)
         devices = [one for kind in ("load", "pvsystem", "generator", "storage") for one in model[kind]]
         used = {("loadshape", self._chosen(one)) for one in devices}
         used |= {("tshape", self._chosen(one, "t")) for one in model["pvsystem"]}
@@ -38,11 +37,21 @@ class Shapes:
         for one in devices:
             if one["duty"] and not self._chosen(one):
                 model.warn("Only a duty shape, which counts only after `Set mode=duty`", label(one))
-        if any(one["daily"] and one["yearly"] not in (None, one["daily"]) for one in devices):
-            model.notes.append(f"Elements with several shapes follow the {first} one; `Set mode=` chooses.")
+        if not self._asked and any(one["daily"] not in (None, self._chosen(one)) for one in devices):
+            model.notes.append(
+                "A yearly shape goes before a daily one, unless the script has `Set mode=daily`."
+            )
 
     def _chosen(self, record: Record, prefix: str = "") -> str | None:
-        return next((record[prefix + key] for key in self._order if record[prefix + key]), None)
+        """The shape for the script's mode. Without one, the yearly shape if it is the longer.
+
+        OpenDSS fills in a load's yearly shape with its daily one, and `like=` hands that on to other loads.
+        """
+        if self._asked and record[prefix + self._asked]:
+            return record[prefix + self._asked]
+        shapes = self._model["tshape" if prefix else "loadshape"]
+        names = [name for key in ("daily", "yearly") if "p" in shapes.get(name := record[prefix + key], ())]
+        return max(names, key=lambda name: self._timing_s(shapes[name])[1], default=None)
 
     def _timing_s(self, shape: Record) -> tuple[int, int]:
         """A shape's step and its whole length."""
@@ -92,7 +101,9 @@ class Shapes:
             return values[edges_s[:-1] // step_s % len(values)]
         area = np.r_[0, np.cumsum(values)] * step_s
         rounds, rest_s = np.divmod(edges_s, length_s)
-        return np.diff(rounds * area[-1] + np.interp(rest_s, np.arange(len(area)) * step_s, area)) / self.step_s
+        return (
+            np.diff(rounds * area[-1] + np.interp(rest_s, np.arange(len(area)) * step_s, area)) / self.step_s
+        )
 
     def column(self, multiplier: Floats | None) -> int:
         """The number of the column with these values. Column 0 is all ones."""
