@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from simgrid.controllers.local.regulators import with_grid_controls
 from simgrid.controllers.registry import Link, check_controllers, resolve
 from simgrid.engine import Controller
 from simgrid.engine.chain import Chain, setup_of
@@ -42,12 +43,11 @@ class Job:
 
     def chain(self) -> Chain:
         """The controllers, newly made where they were given by name."""
-        return Chain(
-            [
-                (link.name, link.build()) if isinstance(link, Link) else (type(link).__name__, link)
-                for link in self.links
-            ]
-        )
+        links = [
+            (link.name, link.build()) if isinstance(link, Link) else (type(link).__name__, link)
+            for link in self.links
+        ]
+        return Chain(with_grid_controls(links, self.scenario.grid))
 
     def describe(self) -> list[dict[str, Any]]:
         """All that decides what this run does beyond the scenario, for the manifest."""

@@ -89,7 +89,7 @@ class Regulators(Controller):
             return np.zeros(count)
         zone, step = ZoneInfo(self._time.zone), timedelta(seconds=self._time.step_s)
         ends = [(self._time.at(first + row) + step).astimezone(zone) for row in range(count)]
-        return np.array([end.hour + end.minute / 60 + end.second / 3600 for end in ends])
+        return np.array([end.hour + end.minute / 60 + end.second / 3600 or 24.0 for end in ends])
 
 
 def _asking(state: Switching) -> Setpoints:

@@ -144,7 +144,7 @@ class Layout:
             self._add_bus(bus, numbers[bus])
         if self._guessed:
             model.notes.append(
-                f"No voltage base, so the voltage without load counts as the base at {listing(self._guessed)}."
+                f"No voltage base, so the voltage without load is the base at {listing(self._guessed)}."
             )
         columns = dict(zip(_Row._fields, zip(*self._rows, strict=True), strict=True))
         self.conductors = Conductors.of(len(self._rows), **columns)
