@@ -145,11 +145,9 @@ def _from_ends(times: Written, columns: Sequence[str]) -> tuple[Written, Floats]
     except InputError:
         pass
     try:
-        on_new_clock = _from_starts(times, columns)
+        on_new_clock = times, instants(times.table, times.stamps, times.zone)
     except InputError:
-        if on_old_clock is None:
-            raise
-        return on_old_clock
+        return on_old_clock or _from_starts(times, columns)
     # The right reading leaves no time twice and opens no gap.
     readings = [on_new_clock, on_old_clock or on_new_clock]
     return min(readings, key=lambda found: np.count_nonzero(np.diff(np.sort(found[1])) != step_s))

@@ -88,14 +88,24 @@ def without_skipped_hour(times: Written, columns: Sequence[str], back_s: int = 0
     `back_s` leads from a row's time to the start of its interval.
     """
     table, stamps = times.table, times.stamps
-    skipped = to_utc(stamps._replace(clock_s=stamps.clock_s - back_s), times.zone).skipped
-    if not skipped.any() or not _hold_nothing(table, columns, skipped):
+    earlier_s, later_s, skipped = to_utc(stamps._replace(clock_s=stamps.clock_s - back_s), times.zone)
+    if not skipped.any():
         return times
-    line = table.cells.lines[skipped.argmax()]
-    table.notes.append(
-        f"{table.path.name}, {table.row_word} {line}: the rows for the hour that the clocks skip are empty "
-        "or zero, and were left out."
-    )
+    rows = f"{table.path.name}, {table.row_word} {table.cells.lines[skipped.argmax()]}: the rows for the hour"
+    twofold_s = earlier_s[earlier_s < later_s]
+    if _hold_nothing(table, columns, skipped):
+        table.notes.append(f"{rows} that the clocks skip are empty or zero, and were left out.")
+    elif (
+        0 < len(twofold_s) == 2 * len(set(twofold_s))
+        and len(set(stamps.clock_s)) > len(table) * 0.9
+        and not back_s
+    ):
+        table.warnings.append(
+            f"{rows} that the clocks skip were left out, although they have values, since the file repeats "
+            "an hour in autumn and so keeps summer time."
+        )
+    else:
+        return times
     texts = [text for text, gone in zip(times.texts, skipped.tolist(), strict=True) if not gone]
     kept = Stamps(stamps.clock_s[~skipped], stamps.offset_s[~skipped])
     return times._replace(table=table.take(~skipped), rows=times.rows[~skipped], texts=texts, stamps=kept)

@@ -17,7 +17,7 @@ from simgrid.formats.tables.times import show
 _SAMPLE_ROWS = 500
 
 
-def value_column(table: DataTable, axis: TimeAxis, named: str | None, default: str = "") -> str:
+def value_column(table: DataTable, axis: TimeAxis | None, named: str | None, default: str = "") -> str:
     """The column that is named, else the one called `default`, else the only one with numbers.
 
     A name may leave out the unit in brackets and what follows it.
@@ -26,7 +26,7 @@ def value_column(table: DataTable, axis: TimeAxis, named: str | None, default: s
         return name
     if named:
         return named  # reading it will say that there is none
-    times = {place for name in axis.columns for place in table.places(name)}
+    times = {place for name in (axis.columns if axis else ()) for place in table.places(name)}
     others = [place for place, name in enumerate(table.header) if place not in times and key_of(name)]
     if len(others) > 1:
         others = [place for place in others if _has_values(table.cells.columns[place], bool(times))] or others

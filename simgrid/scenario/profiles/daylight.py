@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from simgrid._arrays import Floats
+from simgrid._arrays import Floats, Ints
 from simgrid.formats.checks import listing
 from simgrid.formats.tables.times import DAY_S, offsets_s
 from simgrid.scenario.model import Scenario
@@ -14,6 +14,7 @@ _SAMPLE_DAYS = 7
 _DAYTIME_H = (9.0, 16.5)  # solar noon is between 11:00 and 15:00 on any clock; roofs shift it a little
 _DAILY_RHYTHM = 0.3  # a flat curve has none, and PV about 0.7
 _BRIGHT_W_M2 = 50.0
+_MOST_LAG_MIN = 20  # the smallest slip, an hour's end taken for its middle, is 30 minutes
 
 
 def middle_of_day(clock_s: np.ndarray, weights: Floats) -> tuple[Floats, Floats]:
@@ -49,14 +50,22 @@ def pv_at_night(scenario: Scenario) -> Iterator[str]:
         )
 
 
-def lag_behind_the_sun_min(middles_s: np.ndarray, irradiance_w_m2: Floats, longitude: float) -> float:
-    """How much later than solar noon the middle of the daylight is, in a series of whole days.
+def out_of_step(edges_s: Ints, irradiance_w_m2: Floats, longitude: float) -> str:
+    """A warning if the middle of the daylight in these intervals is away from solar noon; else "".
 
     Only dawn and dusk count, so that a climate with clear mornings and cloudy afternoons isn't out of step.
     """
     from pvlib.solarposition import equation_of_time_spencer71
 
-    day_of_year = middles_s / DAY_S % 365.2425 + 1
-    solar_s = middles_s + longitude * 240 + 60 * equation_of_time_spencer71(day_of_year)
-    middle_h, _ = middle_of_day(solar_s, np.nan_to_num(irradiance_w_m2).clip(0, _BRIGHT_W_M2))
-    return float(middle_h - 12) * 60
+    days, middles_s = (edges_s[-1] - edges_s[0]) // DAY_S, (edges_s[:-1] + edges_s[1:]) / 2
+    whole = middles_s < edges_s[0] + days * DAY_S
+    equation_min = equation_of_time_spencer71(middles_s / DAY_S % 365.2425 + 1)
+    solar_s = middles_s + longitude * 240 + 60 * equation_min
+    middle_h, rhythm = middle_of_day(solar_s[whole], irradiance_w_m2[whole].clip(0, _BRIGHT_W_M2))
+    lag_min = float(middle_h - 12) * 60
+    if rhythm < 0.1 or abs(lag_min) < (_MOST_LAG_MIN if days >= 7 else 2 * _MOST_LAG_MIN):
+        return ""
+    return (
+        f"its irradiance is out of step with the sun at {longitude:g}° E, about {abs(lag_min):.0f} min "
+        f"{'late' if lag_min > 0 else 'early'}. Check the keys `zone` and `label`, and the place."
+    )

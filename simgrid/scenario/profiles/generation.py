@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from simgrid._arrays import Floats
+from simgrid.scenario.profiles.recorded_weather import RecordedWeather
 from simgrid.scenario.profiles.shapes import YearlyModel
-from simgrid.scenario.profiles.weather import Weather, sun
+from simgrid.scenario.profiles.weather import SyntheticWeather, sun
 from simgrid.scenario.schema.profiles import PvModel, WindModel
 
 _POWER_PER_KELVIN = -0.0037  # crystalline silicon
+
+Weather = SyntheticWeather | RecordedWeather
 
 
 @dataclass
@@ -21,10 +24,22 @@ class PvOutput(YearlyModel):
     zone: str
 
     def year(self, year: int) -> Floats:
-        from pvlib import irradiance, pvsystem, temperature
+        """[quarter-hour, 1], relative to the rated power."""
+        from pvlib import pvsystem, temperature
 
-        plant, sky, air = self.plant, self.weather.sky(year), self.weather.air(year)
-        position = sun(year, self.zone, *self.weather.place)
+        plant, air, in_plane = self.plant, self.weather.air(year), self.weather.in_plane(year)
+        if in_plane is None:
+            in_plane = self._transposed(year)
+        cell_c = temperature.faiman(in_plane, air.temperature_c, air.wind_m_s / 2)  # near the ground
+        direct_current = pvsystem.pvwatts_dc(in_plane, cell_c, plant.dc_ac_ratio, _POWER_PER_KELVIN)
+        return (direct_current * (1 - plant.losses)).clip(0, 1)[:, None]
+
+    def _transposed(self, year: int) -> Floats:
+        """The irradiance on the modules in W/m²."""
+        from pvlib import irradiance
+
+        assert self.weather.place
+        plant, sky, position = self.plant, self.weather.sky(year), sun(year, self.zone, *self.weather.place)
         equator_degree = 180.0 if self.weather.place[0] >= 0 else 0.0
         in_plane = irradiance.get_total_irradiance(
             plant.tilt_degree,
@@ -37,11 +52,7 @@ class PvOutput(YearlyModel):
             dni_extra=irradiance.get_extra_radiation(position.day_of_year),
             model="haydavies",
         )["poa_global"]
-        cell_c = temperature.faiman(in_plane, air.temperature_c, air.wind_m_s / 2)  # near the ground
-        output = pvsystem.pvwatts_dc(in_plane, cell_c, plant.dc_ac_ratio, _POWER_PER_KELVIN) * (
-            1 - plant.losses
-        )
-        return np.where(position.zenith_degree < 90, output.clip(0, 1), 0.0)[:, None]
+        return np.where(position.zenith_degree < 90, in_plane, 0.0)
 
 
 @dataclass
@@ -53,7 +64,8 @@ class WindOutput(YearlyModel):
     zone: str
 
     def year(self, year: int) -> Floats:
+        """[quarter-hour, 1], relative to the rated power."""
         turbine = self.turbine
-        speed = self.weather.air(year).wind_m_s * (turbine.hub_height_m / 10) ** (1 / 7)
+        speed = self.weather.wind_m_s(year, turbine.hub_height_m)
         output = (speed**3 - turbine.cut_in_m_s**3) / (turbine.rated_m_s**3 - turbine.cut_in_m_s**3)
         return np.where(speed > turbine.cut_out_m_s, 0.0, output.clip(0, 1))[:, None]

@@ -1,6 +1,5 @@
 """The scenario's named profiles, and the shapes that those in use become."""
 
-import hashlib
 from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple
@@ -10,19 +9,21 @@ import numpy as np
 from simgrid._arrays import Ints
 from simgrid.errors import InputError, suggest
 from simgrid.formats.tables.times import show
-from simgrid.formats.text import decode, read_bytes
 from simgrid.grid.model import GridProfiles
 from simgrid.scenario.loading.context import Reading
 from simgrid.scenario.model import Timeline
 from simgrid.scenario.profiles.demand import Demand, public_holidays, variation
 from simgrid.scenario.profiles.from_files import ProfileFiles
-from simgrid.scenario.profiles.generation import PvOutput, WindOutput
+from simgrid.scenario.profiles.generation import PvOutput, Weather, WindOutput
+from simgrid.scenario.profiles.recorded_weather import RecordedWeather
 from simgrid.scenario.profiles.shapes import FromNewYear, Series, Source, Steps, Wide
-from simgrid.scenario.profiles.weather import SyntheticWeather, Weather, read_typical_year
+from simgrid.scenario.profiles.weather import SyntheticWeather
+from simgrid.scenario.profiles.weather_files import read_weather
 from simgrid.scenario.schema.profiles import MODELS, DemandModel, FileProfile, PvModel, WindModel
 from simgrid.scenario.schema.sections import ScenarioFile
 from simgrid.scenario.timeline import seconds, start_s
 
+_CLIMATE_KEYS = {"file", "latitude", "longitude", "clearness", "mean_wind_m_s", "mean_temperature_c"}
 _LARGEST_FACTOR = 10.0  # a relative profile beyond this is probably in kW
 
 
@@ -69,7 +70,9 @@ class Library:
             return Followed(ones)
         if signal not in self._entries and self._time:
             kind = {"pv": PvModel, "wind": WindModel}.get(signal, DemandModel)
-            self._entries[signal] = self._entry(signal, kind(model=signal), self._time)
+            self._entries[signal] = None
+            with self._reading.at(key):
+                self._entries[signal] = self._entry(signal, kind(model=signal), self._time)
         turn = self._handed_out.setdefault(signal, 0)
         if not (entry := self._entries.get(signal)):
             return Followed(ones, in_mw=True)  # reported already; this asks nothing more of the caller
@@ -145,6 +148,8 @@ class Library:
             and not profile.cut_in_m_s < profile.rated_m_s <= profile.cut_out_m_s
         ):
             raise InputError("cut_in_m_s, rated_m_s and cut_out_m_s should rise in that order.")
+        if isinstance(profile, PvModel | WindModel) and isinstance(self._weather, RecordedWeather):
+            self._weather.prepare(profile)
         if isinstance(profile, PvModel) and self._weather:
             return _Entry(PvOutput(profile, self._weather, time.zone))
         if isinstance(profile, WindModel) and self._weather:
@@ -156,14 +161,18 @@ class Library:
         assert self._time
         section, zone, reading = self._file.weather, self._time.zone, self._reading
         weather: Weather | None = None if section.file else SyntheticWeather(section, zone, self._file.seed)
+        idle = (
+            section.model_fields_set & {"clearness"}
+            if section.file
+            else section.model_fields_set - _CLIMATE_KEYS
+        )
+        if idle:
+            case = "with a file" if section.file else "without a file"
+            reading.problem("weather", f"{case}, {', '.join(sorted(idle))} would have no effect.")
         if section.file:
-            if others := sorted(section.model_fields_set - {"file"}):
-                reading.problem("weather", f"with a file, {', '.join(others)} would have no effect.")
             with reading.at("weather.file"):
-                data = read_bytes(path := reading.path(section.file))
-                reading.hashes[section.file] = hashlib.sha256(data).hexdigest()
-                weather = read_typical_year(decode(data, path).content, path, zone)
-        if weather:
+                weather = read_weather(section, self._time, reading)
+        if weather and weather.place:
             latitude, longitude = weather.place
             reading.notes.append(
                 f"Weather: {section.file or 'synthetic'}, at {latitude:g}° N, {longitude:g}° E."

@@ -1,16 +1,12 @@
-"""Sun, temperature and wind by the quarter-hour: synthetic, or a typical year from a file."""
+"""Sun, temperature and wind by the quarter-hour: what the models of plants take, and a synthetic kind."""
 
-import io
-import warnings
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from simgrid._arrays import Floats
-from simgrid.errors import InputError
 from simgrid.scenario.loading.context import random_stream
 from simgrid.scenario.profiles.shapes import MODEL_STEP_S, quarter_hours, smooth_noise
 from simgrid.scenario.schema.profiles import WeatherSection
@@ -18,11 +14,12 @@ from simgrid.scenario.schema.profiles import WeatherSection
 _PER_DAY = 86_400 // MODEL_STEP_S
 _LEAD_IN = 30 * _PER_DAY  # of last year's noise, so that the weather runs on through New Year
 _CLOUD_WIND_CORRELATION = 0.35
-_RANGES = {"ghi": (0, 1600), "dni": (0, 1600), "dhi": (0, 1600), "temp_air": (-90, 70), "wind_speed": (0, 90)}
-_HOURS_BEFORE_LEAP_DAY = 59 * 24
+SHEAR_EXPONENT = 1 / 7  # wind grows with this power of the height, over open land
 
 
 class Sun(NamedTuple):
+    """Where the sun appears; the azimuth is clockwise from north."""
+
     zenith_degree: Floats
     azimuth_degree: Floats
     day_of_year: Floats
@@ -37,6 +34,8 @@ class Sky(NamedTuple):
 
 
 class Air(NamedTuple):
+    """What cools a module."""
+
     temperature_c: Floats
     wind_m_s: Floats  # at 10 m
 
@@ -62,9 +61,11 @@ class SyntheticWeather:
 
     @property
     def place(self) -> tuple[float, float]:
+        """Degrees north and east."""
         return self.climate.latitude, self.climate.longitude
 
     def sky(self, year: int) -> Sky:
+        """Haurwitz's clear sky times a clearness of up to 1.05, split by Erbs' model."""
         import pandas as pd
         from pvlib import clearsky, irradiance
 
@@ -76,7 +77,15 @@ class SyntheticWeather:
         split = irradiance.erbs(total, position.zenith_degree, position.day_of_year)
         return Sky(total, split["dni"], split["dhi"])
 
+    def in_plane(self, year: int) -> None:
+        """Only a file can hold the irradiance on the modules."""
+
+    def wind_m_s(self, year: int, height_m: float) -> Floats:
+        """By quarter-hour, at a height above the ground."""
+        return self.air(year).wind_m_s * (height_m / 10) ** SHEAR_EXPONENT
+
     def air(self, year: int) -> Air:
+        """Temperature swings by 9 K over the year and 3.5 K over the day; winter has 18 % more wind."""
         from scipy.special import log_ndtr
 
         summer, rho = self._summer(year), _CLOUD_WIND_CORRELATION
@@ -95,6 +104,7 @@ class SyntheticWeather:
         return -np.cos(phase) * np.clip(self.climate.latitude / 45, -1, 1)
 
     def _clouds(self, year: int) -> Floats:
+        """Of unit variance, as 0.9² + 0.436² = 1."""
         return 0.9 * self._noise("fronts", year, 30) + 0.436 * self._noise("clouds", year, 1)
 
     def _noise(self, name: str, year: int, memory_h: float) -> Floats:
@@ -105,54 +115,3 @@ class SyntheticWeather:
         return smooth_noise(np.concatenate([last[-_LEAD_IN:], this]), memory_h * 3600 / MODEL_STEP_S)[
             _LEAD_IN:
         ]
-
-
-@dataclass(frozen=True, eq=False)
-class TypicalYear:
-    """8,760 hours in the standard time of the file's place. 29 February repeats the day before."""
-
-    place: tuple[float, float]
-    offset_s: int
-    hours: Floats  # [hour, quantity], in the order of _RANGES
-    zone: str
-
-    def sky(self, year: int) -> Sky:
-        return Sky(*self._rows(year).T[:3])
-
-    def air(self, year: int) -> Air:
-        return Air(*self._rows(year).T[3:])
-
-    def _rows(self, year: int) -> Floats:
-        times = (quarter_hours(year, self.zone) + self.offset_s).astype("datetime64[s]")
-        new_year = times.astype("datetime64[Y]")
-        hour = (times - new_year).astype(np.int64) // 3600
-        leap = (new_year + 1).astype("datetime64[D]") - new_year.astype("datetime64[D]") > np.timedelta64(
-            365, "D"
-        )
-        return self.hours[hour - 24 * (leap & (hour >= _HOURS_BEFORE_LEAP_DAY))]
-
-
-Weather = SyntheticWeather | TypicalYear
-
-
-def read_typical_year(text: str, path: Path, zone: str) -> TypicalYear:
-    """Read an EPW or a TMY3 file."""
-    from pvlib import iotools
-
-    read = iotools.read_epw if text.lstrip().upper().startswith("LOCATION") else iotools.read_tmy3
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            table, facts = read(io.StringIO(text.lstrip()))
-        hours = table[list(_RANGES)].to_numpy(dtype=float)
-    except (ValueError, KeyError, TypeError, AttributeError, IndexError, OverflowError) as error:
-        raise InputError(f"{path}: this is neither an EPW nor a TMY3 file ({error!r}).") from None
-    if len(hours) not in (8760, 8784) or (table.index[0].month, table.index[0].day) != (1, 1):
-        raise InputError(f"{path}: it has {len(hours):,} rows, and needs every hour from 1 January on.")
-    for values, (name, (lowest, highest)) in zip(hours.T, _RANGES.items(), strict=True):
-        if (bad := ~((values >= lowest) & (values <= highest))).any():
-            at = f"{table.index[bad.argmax()]:%d %B, %H:%M}"
-            raise InputError(f"{path}: {name} is {values[bad][0]:g} on {at}, which is missing or impossible.")
-    if len(hours) == 8784:
-        hours = np.delete(hours, np.s_[_HOURS_BEFORE_LEAP_DAY : _HOURS_BEFORE_LEAP_DAY + 24], axis=0)
-    return TypicalYear((facts["latitude"], facts["longitude"]), round(facts["TZ"] * 3600), hours, zone)

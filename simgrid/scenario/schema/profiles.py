@@ -16,6 +16,7 @@ from simgrid.scenario.schema.fields import (
     RowStep,
     Section,
     Share,
+    Shown,
     TableKeys,
     Whole,
     Zone,
@@ -110,7 +111,7 @@ class WindModel(Section):
     model: Literal["wind"]
     """The model."""
     hub_height_m: Positive = 100.0
-    """The wind at 10 m is raised to this height by the 1/7 power law."""
+    """The weather's wind is raised to this height by the 1/7 power law."""
     cut_in_m_s: Amount = 3.0
     """Output starts here."""
     rated_m_s: Positive = 12.0
@@ -119,6 +120,7 @@ class WindModel(Section):
     """The turbine stops above this."""
 
 
+Quantity = Literal["ghi", "dni", "dhi", "bhi", "temp_air", "wind_speed"]
 MODELS = ("household", "business", "farm", "pv", "wind")
 
 
@@ -150,25 +152,42 @@ Profile = Annotated[
 ]
 
 
-class WeatherSection(Section):
-    """The weather behind the PV and wind models: seeded and synthetic, or a typical year from a file.
+class WeatherSection(TableKeys):
+    """The weather behind the PV and wind models: seeded and synthetic, or from a [file](profiles.md#weather).
 
     Synthetic weather has seasons, spells of several days, and more wind under clouds. It depends on the
     seed and the date alone, so a shorter run sees the same days.
     """
 
     file: FilePath | None = None
-    """A TMY3 or EPW file, repeated every year. It brings its own place, and the other keys don't apply."""
+    """EPW, TMY2, TMY3, a download from PVGIS, the NSRDB, Open-Meteo or the DWD, or any table."""
+    repeat: bool | None = None
+    """Take the file's first year for every year. A typical year always is; a real one keeps its dates."""
+    shift_days: Annotated[Whole, Field(ge=-100_000, le=100_000)] | None = None
+    """Move the file's times later by this much."""
+    fill: Literal["linear", "previous_day"] | None = None
+    """How to fill missing or impossible values. Without it, they are an error."""
+    columns: Annotated[dict[Quantity, str], Shown("table")] | None = None
+    """A table's own names for `ghi`, `dni`, `dhi`, `bhi` (direct horizontal), `temp_air` and `wind_speed`."""
+    time_column: Columns | None = None
+    """Of a table, as for a profile."""
+    zone: Zone | None = None
+    """Of a table's times without an offset; by default the one that it states, or else the scenario's."""
+    label: Literal["start", "middle", "end"] | None = None
+    """Where in its interval a table's time lies; `middle` for instants. By default the start, unless the
+    layout is a known one."""
+    wind_height_m: Positive | None = None
+    """Of a table's wind, if its name doesn't tell; by default 10."""
     latitude: Annotated[Number, Field(ge=-90, le=90)] = 52.0
-    """Degrees north."""
+    """Degrees north. A file that names its place needs neither this nor the longitude."""
     longitude: Annotated[Number, Field(ge=-180, le=180)] = 10.0
     """Degrees east."""
     clearness: Annotated[Number, Field(ge=0.2, le=0.95)] = 0.6
     """Typical sunshine as a share of that under a clear sky."""
     mean_wind_m_s: Positive = 4.8
-    """At a height of 10 m."""
+    """At a height of 10 m. It also cools the PV of a file without wind."""
     mean_temperature_c: Annotated[Number, Field(ge=-60, le=60)] = 10.0
-    """Of the air over a year."""
+    """Of the air over a year, also for a file without temperatures."""
 
 
 class ForecastSection(Section):
