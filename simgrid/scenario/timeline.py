@@ -42,7 +42,7 @@ def resolve_time(section: TimeSection, own: GridProfiles | None) -> Timeline:
     zone = section.zone or (own.zone if own else "UTC")
     step_s = step_seconds(section.step) if section.step else own.step_s if own else 900
     first_s = last_s = None
-    if own and getattr(own, "repeats", False):  # one turn of the pattern, by the local clock
+    if own and own.repeats:  # one turn of the pattern, by the local clock
         first_s = seconds(section.start or own.start, zone)
         end = datetime.fromtimestamp(first_s, ZoneInfo(zone)) + timedelta(
             seconds=len(own.shapes) * own.step_s

@@ -112,16 +112,22 @@ LAYOUTS = {
         {},
     ),
     "Open-Meteo": (
-        "latitude,longitude,utc_offset_seconds,timezone\n52.5,13.4,7200,Europe/Berlin\n\ntime,x (kW)\n"
-        + rows("{u},{k}"),
+        "latitude,longitude,utc_offset_seconds,timezone\n52.5,13.4,10800,Europe/Athens\n\ntime,x (kW)\n"
+        + rows("{t},{k}", "2025-01-14 02:00"),
         {},
+    ),
+    "NEM12": (
+        "100,NEM12,202501160000,A,B\n200,41,E1B1,1,E1,N1,7,KWH,60,\n"
+        f"300,20250114,{'0,' * 9}{','.join(HOURS[:15])},A\n300,20250115,{','.join(HOURS[15:])}{',0' * 15},A\n"
+        f"200,41,E1B1,2,B1,N1,7,KWH,60,\n300,20250114{',7' * 24},A\n900\n",
+        {"where": {"channel": "E1"}},
     ),
     "NSRDB": (
         "Source,Latitude,Longitude,Time Zone\nNSRDB,40.5,-108.5,-7\nYear,Month,Day,Hour,Minute,kw\n"
         + rows("{t:%Y,%m,%d,%H},30,{k}", "2025-01-13 16:00"),
         {},
     ),
-    "zone in a column": ("time,Time Zone,kw\n" + rows("{u},UTC+02:00,{k}"), {}),
+    "zone in a column": ("time,Time Zone,kw\n" + rows("{t},UTC+03:00,{k}", "2025-01-14 02:00"), {}),
 }
 
 

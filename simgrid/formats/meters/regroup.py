@@ -13,7 +13,7 @@ from simgrid.errors import InputError
 from simgrid.formats.checks import listing
 from simgrid.formats.meters.pieces import Piece
 from simgrid.formats.meters.scratch import Scratch
-from simgrid.formats.tables.table import _fits
+from simgrid.formats.tables.table import text_fits
 
 METERS_AT_ONCE = 64  # a year of them at 15 minutes takes 18 MB
 
@@ -89,7 +89,7 @@ def rows_where(pieces: Iterable[Piece], wanted: Mapping[int, Sequence[str]]) -> 
         kept = np.ones(piece.values.shape[1], bool)
         for place, column in columns.items():
             codes = column.of(piece.labels[place])
-            fitting = [any(_fits(text, pattern) for pattern in wanted[place]) for text in column.texts()]
+            fitting = [any(text_fits(text, pattern) for pattern in wanted[place]) for text in column.texts()]
             kept &= np.array(fitting, bool).take(codes)
         count += int(np.count_nonzero(kept))
         if kept.all():

@@ -7,6 +7,7 @@ import numpy as np
 
 from simgrid.formats.series.time_columns import DATE_NAMES, TIME_NAMES
 from simgrid.formats.tables import DataTable, TableOptions, read_table
+from simgrid.formats.tables.numbers import readings
 from simgrid.formats.tables.times import DAY_S
 
 HEADER_WORDS = (*DATE_NAMES, *TIME_NAMES, "hour", "minute")  # what shows a time series' header row
@@ -36,8 +37,10 @@ def without_captions(table: DataTable) -> DataTable:
 
 
 def _is_caption(cells: list[object]) -> bool:
-    words = [cell for cell in cells if cell != ""]
-    return len(words) > 1 and all(isinstance(word, str) and not re.search(r"\d", word) for word in words)
+    """Words without a digit, and not just the mark of a missing value."""
+    if any(not isinstance(cell, str) or re.search(r"\d", cell) for cell in cells):
+        return False
+    return any(readings(cell).point is None for cell in cells)
 
 
 def by_interval(table: DataTable) -> DataTable:

@@ -9,6 +9,7 @@ from simgrid.errors import InputError
 from simgrid.formats.checks import listing
 from simgrid.formats.series.axis import TimeAxis
 from simgrid.formats.series.instants import filter_hint
+from simgrid.formats.series.stated import UNIT_COLUMNS
 from simgrid.formats.tables import DataTable
 from simgrid.formats.tables.cells import key_of
 from simgrid.formats.tables.numbers import readings
@@ -26,6 +27,8 @@ def value_column(table: DataTable, axis: TimeAxis | None, named: str | None, def
         return name
     if named:
         return named  # reading it will say that there is none
+    if table.find("value") and table.find(*UNIT_COLUMNS):
+        return "value"
     times = {place for name in (axis.columns if axis else ()) for place in table.places(name)}
     others = [place for place, name in enumerate(table.header) if place not in times and key_of(name)]
     if len(others) > 1:
@@ -68,5 +71,9 @@ def values_along(table: DataTable, axis: TimeAxis, column: str, zone: str) -> Fl
         raise InputError(
             f"{table.place(row)}: {show(axis.edges_s[slot[row]], zone)} comes twice, with different values "
             f"of {column}." + (hint or " If clocks change then, give the file's `zone`.")
+        )
+    if repeats := int(given.sum() - np.count_nonzero(~np.isnan(values))):
+        table.notes.append(
+            f"{table.path.name}: {repeats:,} rows repeat another's time and value, and count once."
         )
     return values

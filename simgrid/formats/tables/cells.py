@@ -18,6 +18,7 @@ from simgrid._arrays import Ints
 from simgrid.errors import InputError, suggest
 from simgrid.formats.checks import listing
 from simgrid.formats.limits import MAX_TABLE_CELLS
+from simgrid.formats.tables.nem12 import NEM12_START, nem12_rows
 from simgrid.formats.text import check_workbook, decode
 
 Row = tuple[int, list[Any]]  # its line, and its cells
@@ -72,6 +73,10 @@ def read_cells(data: bytes, path: Path, expected: Collection[str], options: Tabl
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old or encrypted Excel file; save it as .xlsx or CSV.")
     text, guesses = decode(data, path, options.encoding)
+    if NEM12_START.match(text):
+        return _body(nem12_rows(text, path), path, {"channel"}, ",", options)
+    if re.match(r'\s*\[?\s*\{\s*"', text):
+        raise InputError(f"{path}: this is JSON. A table may be CSV, TSV, Excel (.xlsx) or Parquet.")
     if re.match(r'"[^"\n]*,""[^"\n].*"""\n', text):  # a spreadsheet has saved each line as one cell
         text = re.sub(r'(?m)^"(.*)"$', lambda line: line[1].replace('""', '"'), text)
     if hint := re.match(r'"?sep=(.)"?[,;\t]*\n', text):
@@ -220,7 +225,8 @@ def _trim(body: list[Row], width: int) -> tuple[list[Row], list[Row]]:
         is_apart = _filled(cells) == 1 < width or (
             _is_dated(body[0][1][:1]) and not _is_dated(cells[:1]) and cells[0] != ""
         )
-        remark = is_apart and ((first[0].isalpha() and " " in first) or not first.strip("=*_"))
+        is_prose = " " in first or (_filled(cells) > 1 and not any(_NUMBER.fullmatch(str(c)) for c in cells))
+        remark = is_apart and ((first[0].isalpha() and is_prose) or not first.strip("=*_"))
         if not remark and not _TOTAL.fullmatch(first):
             break
         footer.insert(0, body.pop())

@@ -100,7 +100,7 @@ class DataTable:
             table.finish()
             texts = table.texts(name, required=False)
             kinds = np.unique(texts).tolist()
-            kept = [kind for kind in kinds if any(_fits(kind, pattern) for pattern in patterns)]
+            kept = [kind for kind in kinds if any(text_fits(kind, pattern) for pattern in patterns)]
             if not kept:
                 raise InputError(
                     f"{self.path}: no row has {name} = '{listing(patterns)}', as `where` asks. "
@@ -283,7 +283,8 @@ class DataTable:
         return day_first
 
 
-def _fits(text: str, pattern: str) -> bool:
+def text_fits(text: str, pattern: str) -> bool:
+    """Whether a cell is what a pattern of `where` asks for."""
     plain = text.removeprefix("=").strip('"').casefold()  # ="123" keeps a spreadsheet from making a number
     return fnmatchcase(plain, pattern.casefold().replace("[", "[[]"))
 

@@ -161,8 +161,8 @@ def _in_common_unit(
     stated = next((word for word in words if word in units and not is_dwd), None)
     if not stated and re.fullmatch(r"wind_?speed_\d+m", name):
         table.warnings.append(
-            f"{table.path.name}: '{name}' has no unit and is taken as m/s, but Open-Meteo's usual unit is km/h. "
-            f'To settle it, name the column "{name} (km/h)" or "{name} (m/s)".'
+            f"{table.path.name}: '{name}' has no unit and is taken as m/s, but Open-Meteo's usual unit is "
+            f'km/h. To settle it, name the column "{name} (km/h)" or "{name} (m/s)".'
         )
     unit = stated or usual
     shown = f"°{unit.upper()}" if quantity == "temp_air" else unit

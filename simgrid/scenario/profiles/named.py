@@ -98,7 +98,7 @@ class Library:
     def adopt(self, own: GridProfiles) -> None:
         """Take the grid's own shapes, under their own numbers. This comes before any `follow`."""
         self._own: Series | FromNewYear = Series(seconds(own.start, own.zone), own.step_s, own.shapes[:, 1:])
-        if getattr(own, "repeats", False):
+        if own.repeats:
             self._own = FromNewYear(
                 own.step_s, own.shapes[:, 1:], self._time.zone if self._time else own.zone
             )
