@@ -53,7 +53,8 @@ def _hourly_year(kind: str, frame: Any, facts: dict[str, Any], path: Path) -> We
 def _epw(text: str, path: Path) -> WeatherRecord:
     from pvlib import iotools
 
-    record = _hourly_year("EPW", *iotools.read_epw(io.StringIO(text.lstrip())), path)
+    frame, facts = iotools.read_epw(io.StringIO(text.lstrip()))
+    record = _hourly_year("EPW", frame, facts, path)
     if not (found := re.search(r"Irradiance Time Offset \(h\): ?([-+]?[\d.]+)", text[:5000])):
         return record
     # Whatever zone its header names, PVGIS puts into hour h the irradiance at h + offset in UTC.
@@ -65,7 +66,8 @@ def _epw(text: str, path: Path) -> WeatherRecord:
 def _tmy3(text: str, path: Path) -> WeatherRecord:
     from pvlib import iotools
 
-    return _hourly_year("TMY3", *iotools.read_tmy3(io.StringIO(text.lstrip())), path)
+    frame, facts = iotools.read_tmy3(io.StringIO(text.lstrip()))
+    return _hourly_year("TMY3", frame, facts, path)
 
 
 def _tmy2(text: str, path: Path) -> WeatherRecord:
@@ -109,7 +111,8 @@ def _pvgis(text: str, path: Path) -> WeatherRecord:
 
     form = "json" if text.startswith("{") else "csv"
     if "time(UTC)" not in text:
-        return _pvgis_hourly(*iotools.read_pvgis_hourly(io.StringIO(text), form), path)
+        frame, facts = iotools.read_pvgis_hourly(io.StringIO(text), form)
+        return _pvgis_hourly(frame, facts, path)
     frame, facts = iotools.read_pvgis_tmy(io.BytesIO(text.encode()), form)
     place = facts["inputs"].get("location", facts["inputs"])
     record = _at_instants("a typical year from PVGIS", frame, _columns(frame), place, path)

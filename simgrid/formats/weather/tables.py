@@ -15,6 +15,7 @@ from simgrid.formats.series.stated import PVGIS_STAMP, facts, unit_clues
 from simgrid.formats.series.time_columns import time_columns
 from simgrid.formats.tables import DataTable
 from simgrid.formats.tables.cells import key_of
+from simgrid.formats.tables.times import Stamps
 from simgrid.formats.weather.record import IRRADIANCES, WeatherRecord, around, is_typical
 
 # pvlib's names first, then those of Open-Meteo, PVGIS, renewables.ninja, the DWD and NASA POWER.
@@ -91,7 +92,7 @@ def _one_per_row(
     table, clock_s = times.table, times.stamps.clock_s.astype(np.int64)
     if not is_typical(clock_s):
         return *around(instants(table, times.stamps, times.zone).astype(np.int64), 0, values, table.path), 0
-    first = times.stamps._make(part[:1] for part in times.stamps)
+    first = Stamps(times.stamps.clock_s[:1], times.stamps.offset_s[:1])
     offset_s = int(clock_s[0] - instants(table, first, times.zone)[0])
     middle_s = {"middle": 0, "end": -1800}.get("start" if times.counted else label or "start", 1800)
     return *around(clock_s - offset_s + middle_s, offset_s, values, table.path), offset_s
@@ -114,7 +115,7 @@ def _find_columns(table: DataTable, keys: TableReading) -> tuple[dict[str, str],
         for quantity, all_names in known.items()
         if (found := [name for name in all_names if name in stems])
     }
-    winds = {float(found[1]): name for stem, name in stems.items() if (found := _WIND_AT.fullmatch(stem))}
+    winds = {float(at[1]): name for stem, name in stems.items() if (at := _WIND_AT.fullmatch(stem))}
     heights_m = (keys.wind_height_m or 10.0,) * 2
     if winds and "wind_speed" not in keys.columns:
         names |= {"wind_speed": winds[min(winds)], "wind_aloft": winds[max(winds)]}

@@ -120,7 +120,7 @@ class ProfileFiles:
         time, zone = self._time, keys.zone or self._time.zone
         if (axis := self._axis(table, keys)) is None:
             return None
-        columns = [layouts.value_column(table, axis, named, name) for named in keys.column or [None]]
+        columns = [layouts.value_column(table, axis, named, name) for named in keys.column or [""]]
         what = " + ".join(f"'{column}'" for column in columns)
         values = _added(table, axis, columns, zone)
         if keys.cumulative is None and all(map(_REGISTER.search, columns)) and only_rises(values)[0]:
@@ -129,6 +129,7 @@ class ProfileFiles:
             )
             keys = keys.model_copy(update={"cumulative": True})
             values = _added(table, axis := axis_of(table, keys, time), columns, zone)
+        units: set[str]
         if name in self._prices:
             keys, units = _as_price(table, columns[0], keys), {keys.unit or "pu"}
         else:

@@ -82,11 +82,11 @@ def to_run(
 def only_rises(values: Floats) -> Bools:
     """Which columns look like a register: they rise, and fall at most once for a hundred rises."""
     start = values[:_FIRST_ROWS]
-    rising = ~(start < np.fmax.accumulate(start)).any(axis=0)
+    rising = np.array(~(start < np.fmax.accumulate(start)).any(axis=0))
     for column in np.flatnonzero(rising):
         changes = np.diff(values[~np.isnan(values[:, column]), column])
         rises = np.count_nonzero(changes > 0)
-        rising[column] = rises >= max(_RISES_OF_A_REGISTER, 100 * np.count_nonzero(changes < 0))
+        rising[column] = rises >= _RISES_OF_A_REGISTER and rises >= 100 * np.count_nonzero(changes < 0)
     return rising
 
 
@@ -192,7 +192,7 @@ def _fill(
         )
         others = np.array(names)[unfillable][1:]
         raise InputError(
-            f"{names[unfillable.argmax()]} has no value for {show(first_s, time.zone)}, {count}. "
+            f"{names[int(unfillable.argmax())]} has no value for {show(first_s, time.zone)}, {count}. "
             f"The file runs from {' to '.join(show(end_s, time.zone) for end_s in covered_s)}. "
             + ("" if gaps.all() else "The key `fill` fills gaps. ")
             + "The keys `zone`, `label`, `shift_days` and `repeat` change which times it covers."
