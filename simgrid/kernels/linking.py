@@ -5,14 +5,30 @@ of them runs then depends on what the process compiled or loaded first, and with
 the last bit of a result. Here the copies are private.
 """
 
+from types import SimpleNamespace
 from typing import Any
 
 from llvmlite.binding import Linkage
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
+from simgrid.kernels.lowering import LeanLowering, RememberingInference
 
-class _EntryLibrary(JITCodeLibrary):
+_REPLACED = {"NativeLowering": LeanLowering, "NopythonTypeInference": RememberingInference}
+# Kernels have no array expressions, closures or unrolled literals.
+_LEFT_OUT = ("WithLifting", "InlineClosureLikes", "NopythonRewrites", "LiteralUnroll", "InlineInlinables")
+
+
+class _Library(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        """As numba does, but without setting up the passes for functions that are only declared."""
+        bodies = [function for function in module.functions if not function.is_declaration]
+        view = SimpleNamespace(functions=bodies)
+        module.data_layout = self._codegen._data_layout
+        super()._optimize_functions(view)
+
+
+class _EntryLibrary(_Library):
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if not function.is_declaration and function.linkage == Linkage.linkonce_odr:
@@ -20,7 +36,7 @@ class _EntryLibrary(JITCodeLibrary):
         super()._optimize_final_module()
 
 
-class _InnerLibrary(JITCodeLibrary):
+class _InnerLibrary(_Library):
     """Only the callers' copies ever run, so the original is neither optimised nor assembled."""
 
     def _optimize_final_module(self) -> None:
@@ -36,9 +52,18 @@ class _InnerLibrary(JITCodeLibrary):
 
 
 class KernelCompiler(Compiler):
-    """numba's pipeline with those libraries."""
+    """numba's pipeline with those libraries, and without the passes that kernels don't need."""
+
+    def define_pipelines(self) -> list[Any]:
+        """numba's passes, shortened."""
+        (pipeline,) = super().define_pipelines()
+        kept = [(step, about) for step, about in pipeline.passes if step.__name__ not in _LEFT_OUT]
+        pipeline.passes = [(_REPLACED.get(step.__name__, step), about) for step, about in kept]
+        pipeline.finalize()
+        return [pipeline]
 
     def compile_extra(self, function: Any) -> Any:
+        """Compile one function into a library of the kind that it needs."""
         library = _InnerLibrary if self.state.flags.no_cpython_wrapper else _EntryLibrary
         self.state.library = library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()

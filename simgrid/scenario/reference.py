@@ -94,7 +94,8 @@ def _sections(section: type[Section], path: str, title: str) -> Iterator[str]:
             for tag, kind in PROFILE_KINDS.items():
                 yield _table(kind, f"`[profiles.NAME]` {_PROFILE_TITLES[tag]}")
         elif place == "renewables.measured":
-            yield "## `[[renewables.measured]]`\n\nIt has the keys of [`[[loads.measured]]`](#loadsmeasured).\n"
+            yield "## `[[renewables.measured]]`\n"
+            yield "It has the keys of [`[[loads.measured]]`](#loadsmeasured).\n"
         elif place == "loads.override.voltage_law":
             yield "An entry also takes a [`voltage_law`](#loadsvoltage_law) for its loads.\n"
         elif inner := section_of(field.annotation):
