@@ -12,6 +12,10 @@ from simgrid.powerflow import block
 from simgrid.powerflow.network import DEAD, scheduled_generation
 from simgrid.powerflow.solver import Solver
 
+# An exponential load jumps at the edge of its band, so a feeder can have several solutions. Raising the
+# powers in ever smaller steps ends at the highest one, which is the one that OpenDSS gives.
+_FROM_ABOVE = 1 - 0.2 * 0.5 ** np.arange(16)
+
 
 @dataclass(frozen=True, eq=False)
 class PowerFlow:
@@ -62,6 +66,9 @@ def power_flow(grid: Grid, *, enforce_q_limits: bool = False, curves: Curves | N
         curves = grid.controls.curves(len(grid.renewables))
     solver, injection_pu = Solver(grid, enforce_q_limits, curves=curves), snapshot_places_pu(grid)
     v_pu = solver.new_voltages()
+    if grid.phases and grid.loads.p_exponent.any():
+        for share in _FROM_ABOVE:
+            solver.solve(share * injection_pu, v_pu)
     iterations = solver.solve(injection_pu, v_pu)
     flows = solver.flows_at(injection_pu, v_pu)
     v_pu[solver.network.kind == DEAD] = np.nan
