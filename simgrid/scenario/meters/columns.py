@@ -8,7 +8,7 @@ import numpy as np
 
 from simgrid.errors import InputError
 from simgrid.formats.series import TimeAxis, stated_unit, value_column
-from simgrid.formats.series.stated import UNIT_COLUMNS, ZONE_COLUMNS, unit_clues
+from simgrid.formats.series.stated import UNIT_COLUMNS, ZONE_COLUMNS, unit_clues, unit_in
 from simgrid.formats.series.time_columns import names_an_end, time_columns
 from simgrid.formats.tables import DataTable
 from simgrid.scenario.schema.measured import Measured
@@ -86,7 +86,11 @@ def value_places(table: DataTable, entry: Measured) -> list[tuple[int, bool]]:
 
 def with_units(table: DataTable, channels: list[Channel]) -> Iterator[Channel]:
     """Add what the file says of each channel's unit. One in var is reactive, whatever the keys say."""
+    cells = table.cells
+    only_in_names = not (cells.remarks or cells.units or table.find(*UNIT_COLUMNS))  # quicker for thousands
     for channel in channels:
         name = f"#{channel.place + 1}"
-        reactive = channel.reactive or any(map(_REACTIVE_UNIT.search, unit_clues(table, name)))
-        yield channel._replace(reactive=reactive, stated_unit=stated_unit(table, name))
+        clues = [table.header[channel.place]] if only_in_names else list(unit_clues(table, name))
+        reactive = channel.reactive or any(map(_REACTIVE_UNIT.search, clues))
+        stated = unit_in(clues[0]) if only_in_names else stated_unit(table, name)
+        yield Channel(channel.meter, channel.place, reactive, stated)

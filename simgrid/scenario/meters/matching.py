@@ -32,8 +32,8 @@ class Elements:
 
     def find(self, name: str) -> int | None:
         """The element's row. It is an error if several go by this name."""
-        found = [index.get(name) for index in self._exact] + [i.get(_loosely(name)) for i in self._loose]
-        rows = next(filter(None, found), [])
+        rows = self._exact[0].get(name) or self._exact[1].get(name)
+        rows = rows or next(filter(None, (index.get(_loosely(name)) for index in self._loose)), [])
         if len(rows) > 1:
             raise InputError(
                 f"'{name}' fits several {self.word}s: {listing(self.table.name[rows])}. "
