@@ -3,6 +3,7 @@
 python -m benchmarks.meters 500   # a smaller trial, which only prints
 """
 
+import os
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -77,14 +78,16 @@ def _demand_mwh(scenario: Scenario) -> float:
 
 
 def reading_times(folder: Path, file: str, repeats: int) -> tuple[float, float]:
-    """The seconds that simgrid needs to load the scenario, and pyarrow to read the file."""
+    """The seconds that the meters add to loading the scenario, and those that pyarrow needs for the file."""
+    pa.set_cpu_count(os.cpu_count() or 1)
     theirs_s, table = best_of(lambda: _by_pyarrow(folder / file), repeats)
     columns = [column for column in table.columns if pa.types.is_floating(column.type)]
     theirs_mwh = sum(compute.sum(column).as_py() for column in columns) / 1e3
     del table, columns
     ours_s, scenario = best_of(lambda: load_scenario(folder / f"{file}.toml"), repeats)
     require_same(file, _demand_mwh(scenario), theirs_mwh, 1e-9 * theirs_mwh)
-    return ours_s, theirs_s
+    bare_s, _ = best_of(lambda: load_scenario(folder / f"{file}.toml", set={"loads.measured": []}), 2)
+    return ours_s - bare_s, theirs_s
 
 
 def whole_run(folder: Path, file: str, energy_mwh: float) -> tuple[float, float]:
@@ -111,7 +114,7 @@ def sections(meters: int = METERS) -> Iterator[Section]:
     yield Section(
         "Many meters",
         f"A year of {meters:,} made-up meters at 15 minutes, on a grid with a bus for each. simgrid's time "
-        "is all of `load_scenario`, with the grid, the hash of the file and the scratch file. pyarrow reads the "
+        "is what the meters add to `load_scenario`, with the hash and the scratch file. pyarrow reads the "
         "file into one table, with the column types given. Both use all cores, and their sums agree. The run "
         "is the command `simgrid run` under `none` with all traces, and the memory is its peak.",
         ("layout", "file", "simgrid", "pyarrow", "ratio", "whole run", "memory"),

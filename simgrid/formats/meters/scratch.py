@@ -5,7 +5,7 @@ import io
 import os
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO, TypeVar
 
@@ -24,21 +24,24 @@ class Scratch:
     long as the original.
     """
 
-    def __init__(self) -> None:
-        self.size = 0
+    def __init__(self, expected_bytes: int = 0) -> None:
+        self.size, self._expected_bytes = 0, expected_bytes
         self._memory, self._path = io.BytesIO(), ""
 
-    def write(self, offset: int, values: np.ndarray) -> int:
-        """Store a contiguous array, and return its offset."""
-        self.size = max(self.size, offset + values.nbytes)
-        with self._opened("r+b", spill=self.size > IN_MEMORY_BYTES) as file:
-            file.seek(offset)
-            file.write(values.data)
-        return offset
+    def write_each(self, arrays: Mapping[int, np.ndarray]) -> None:
+        """Store contiguous arrays, each at its offset."""
+        self.size = max([self.size, *(offset + values.nbytes for offset, values in arrays.items())])
+        # If much may come, moving early saves copying.
+        limit = IN_MEMORY_BYTES // 8 if self._expected_bytes > 8 * IN_MEMORY_BYTES else IN_MEMORY_BYTES
+        with self._opened("r+b", spill=self.size > limit) as file:
+            for offset, values in arrays.items():
+                file.seek(offset)
+                file.write(values.data)
 
     def append(self, values: np.ndarray) -> int:
         """Store a contiguous array after all others, and return its offset."""
-        return self.write(self.size, values)
+        self.write_each({(offset := self.size): values})
+        return offset
 
     def read(self, offset: int, into: Array) -> Array:
         """Fill a contiguous array."""

@@ -2,10 +2,12 @@
 
 import io
 import json
+import os
 import re
 import shutil
 import tomllib
 from collections.abc import Iterator, Mapping
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -22,6 +24,7 @@ from simgrid.scenario.model import Timeline
 from simgrid.scenario.schema.document import read_document, validate
 from simgrid.scenario.schema.profiles import FileProfile
 from simgrid.scenario.schema.sections import FORMAT_VERSION, ScenarioFile
+from simgrid.scenario.timeline import seconds
 
 _TEMPLATE = """\
 # Run it with `simgrid run scenario.toml`; `simgrid check scenario.toml` says what was read and assumed.
@@ -78,6 +81,9 @@ def copy_scenario(source: str | Path | Mapping[str, Any], folder: str | Path) ->
         raise InputError(*problems)
     for name in [name for name in dict.fromkeys(_named_files(file)) if Path(name) not in contents]:
         place = Path(name)
+        if place.suffix.lower() == ".dss":
+            text = _renamed(text, name, _add_opendss_model(home / name, contents).as_posix())
+            continue
         if place.is_absolute() or ".." in place.parts:
             place = _free_place(Path("inputs") / (home / name).resolve().name, contents)
             text = _renamed(text, name, place.as_posix())
@@ -88,6 +94,16 @@ def copy_scenario(source: str | Path | Mapping[str, Any], folder: str | Path) ->
     contents[Path(FILE_NAME)] = text.encode()
     _write(folder, contents)
     return folder / FILE_NAME
+
+
+def _add_opendss_model(master: Path, contents: dict[Path, bytes | Path]) -> Path:
+    """Add all the files that a master file reads, laid out as they are. Returns the master's new place."""
+    from simgrid.formats.opendss import model_files
+
+    files, place = model_files(master), _free_place(Path("inputs/grid"), contents)
+    top = os.path.commonpath([file.parent for file in files])
+    contents |= {place / file.relative_to(top): file for file in files}
+    return place / files[0].relative_to(top)
 
 
 def _from_dict(source: Mapping[str, Any], contents: dict[Path, bytes | Path]) -> str:
@@ -116,7 +132,8 @@ def _from_grid(source: str | Path) -> str:
     grid = grid_of(source)
     start, end, step_s, zone = "2026-01-01", "2027-01-01", 900, "UTC"
     if own := grid.profiles:
-        time = Timeline(own.start, own.step_s, len(own.shapes), own.zone)
+        first = datetime.fromtimestamp(seconds(own.start, own.zone), UTC)
+        time = Timeline(first, own.step_s, len(own.shapes), own.zone)
         start, end = (
             f"{time.at(t).astimezone(ZoneInfo(own.zone)):%Y-%m-%dT%H:%M:%S}" for t in (0, time.intervals)
         )

@@ -16,7 +16,7 @@ from simgrid.scenario.profiles.daylight import pv_at_night
 _TIMES_THE_RATING = 5.0
 _SAMPLE_INTERVALS = 366 * 96
 _SAMPLE_VALUES = 20_000_000  # 160 MB
-_SPELL_INTERVALS = 192
+_SPELL_INTERVALS = 96
 
 
 def doubts(scenario: Scenario) -> Iterator[str]:
@@ -52,7 +52,7 @@ def doubts(scenario: Scenario) -> Iterator[str]:
 def _peaks(scenario: Scenario) -> Floats:
     """Each shape's largest magnitude in the first year, or in four spells of it if there are thousands."""
     count, shapes = min(scenario.time.intervals, _SAMPLE_INTERVALS), scenario.shapes
-    if count * shapes.window(0, 1).shape[1] <= _SAMPLE_VALUES:
+    if count * shapes.window(0, 0).shape[1] <= _SAMPLE_VALUES:
         return np.asarray(abs(shapes.window(0, count)).max(axis=0))
     spells = [(first, min(first + _SPELL_INTERVALS, count)) for first in range(0, count, -(-count // 4))]
     return np.asarray(np.max([abs(shapes.window(*spell)).max(axis=0) for spell in spells], axis=0))

@@ -3,6 +3,7 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,7 @@ from simgrid.scenario.schema.measured import Measured
 from simgrid.scenario.timeline import start_s
 
 LISTED = 20  # names in a message
+_STORED_AT_ONCE = 32  # series
 _TOLD = 5  # faults, warnings and notes of single meters and files; the rest are counted
 
 
@@ -36,7 +38,9 @@ class MeteredPower:
         self._entry, self._keys, self._elements, self._time = entry, entry.as_profile(), elements, time
         self._matcher = Matcher(entry, elements, buses, reading)
         self._reading = replace(reading, notes=[], warnings=[])  # thousands of meters may each say the same
-        self.active, self.reactive = MeterStore(time), MeterStore(time)
+        self.active, self.reactive = (MeterStore(time, len(elements.table)) for _ in range(2))
+        self._unstored: tuple[list[tuple[int, Floats]], ...] = ([], [])  # active, and reactive
+        self._backwards: dict[int, None] = {}  # elements whose meter is hardly ever positive
         self._meters: dict[tuple[int | str, bool], str] = {}  # by element, or by name with a mapping
         self._units: dict[str, None] = {}
         self._steps_s: set[int] = set()
@@ -47,15 +51,22 @@ class MeteredPower:
         """Raises the faults of the first few faulty meters."""
         faults: list[str] = []
         tables = MeterTables(self._entry, self._time, lambda m: bool(self._matcher.targets(m)), self._reading)
-        for block in tables.blocks():
-            self._steps_s.add(block.axis.step_s)
-            try:
-                for unit, channels, values in self._by_unit(block):
-                    self._store(block, unit, channels, values)
-            except InputError as error:
-                faults += error.problems
-            if len(faults) >= _TOLD:
-                break
+        with ThreadPoolExecutor(1) as writer:  # stores one batch while the next is made
+            stored = writer.submit(int)
+            for block in tables.blocks():
+                self._steps_s.add(block.axis.step_s)
+                try:
+                    for unit, channels, values in self._by_unit(block):
+                        self._convert(block, unit, channels, values)
+                except InputError as error:
+                    faults += error.problems
+                if len(faults) >= _TOLD:
+                    break
+                if sum(map(len, self._unstored)) >= _STORED_AT_ONCE:
+                    stored.result()
+                    stored, self._unstored = writer.submit(self._store, *self._unstored), ([], [])
+            stored.result()
+        self._store(*self._unstored)
         if faults:
             raise InputError(*faults)
         if not self._meters:
@@ -109,7 +120,11 @@ class MeteredPower:
             self._silent.append(block.channels[row].meter)
         return silent
 
-    def _store(self, block: Block, unit: str, channels: list[Channel], values: Floats) -> None:
+    def _store(self, active: list[tuple[int, Floats]], reactive: list[tuple[int, Floats]]) -> None:
+        self.active.add(active)
+        self.reactive.add(reactive)
+
+    def _convert(self, block: Block, unit: str, channels: list[Channel], values: Floats) -> None:
         time, table = self._time, self._elements.table
         names = [f"meter '{channel.meter}'{' (reactive)' * channel.reactive}" for channel in channels]
         try:
@@ -130,8 +145,9 @@ class MeteredPower:
                 factor = share if is_absolute(self._keys, unit) else share * own[element]
                 if np.isnan(factor):
                     raise InputError(f"{table.name[element]} has no `p_mw`, so its meter needs a `unit`.")
-                store = self.reactive if channel.reactive else self.active
-                store.add(element, power if factor == 1 else power * factor)
+                self._unstored[channel.reactive].append((element, power if factor == 1 else power * factor))
+                if total < 0 and not channel.reactive and power.max() < -0.05 * power.min():
+                    self._backwards[element] = None
                 self._energy_mwh += 0.0 if channel.reactive else total * factor * time.step_h
 
     def _claim(self, file: str, channel: Channel, owner: int | str) -> None:
@@ -192,8 +208,7 @@ class MeteredPower:
         ):
             if meters:
                 reading.warnings.append(f"{key}: {said} ({len(meters):,}): {listing(meters, LISTED)}.")
-        store = self.active
-        if backwards := [e for e, at in store.places.items() if store.highest[at] < -0.05 * store.lowest[at]]:
+        if backwards := list(self._backwards):
             reading.warnings.append(
                 f"{key}: the power of {self._elements.shown(backwards)} is mostly negative. "
                 f"If the meters count {'demand' if word == 'load' else 'in-feed'} so, set scale = -1."
