@@ -68,7 +68,7 @@ def test_rule_takes_the_first_stage_that_clears_the_violation():
     expected_mw = np.select(clears, [rows[name].curtailed_mw for name in ("none", *fixed)])
     assert rows["rule"].curtailed_mw.to_numpy() == pytest.approx(expected_mw)
     assert (rows["0.3"].available_mw - rows["0.3"].curtailed_mw)[
-        rows["none"].overvoltage
+        ~clears[0] & clears[2]
     ].max() <= 0.3 * 8 * 2.2 + 1e-9
 
 

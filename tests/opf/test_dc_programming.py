@@ -6,7 +6,7 @@ import pytest
 import simgrid
 from benchmarks.ipopt_change import as_power_flow
 from simgrid.opf.curtailment.control_space import ControlSpace
-from simgrid.opf.curtailment.problem import Controls, Outcome
+from simgrid.opf.curtailment.problem import Controls, Outcome, Task
 from simgrid.opf.curtailment.voltage_space import VoltageSpace, admittance_of
 from simgrid.opf.single.merkli import power_eigenvalues
 from simgrid.powerflow.snapshot import snapshot_injection_pu
@@ -49,7 +49,7 @@ def compare(method, grid, controls, tolerance, from_ours=False):
     solver, injection_pu = Solver(grid), snapshot_injection_pu(grid)
     v_pu, flags = flow_at(solver, controls, 0.0)
     assert flags, "the case should violate something"
-    correction = method(grid, controls).solve(solver, injection_pu, v_pu)
+    correction = method().solve(Task(solver, controls, injection_pu, v_pu))
     corrected_pu, flags = flow_at(solver, controls, correction.x_pu)
     assert (correction.outcome, flags) == (Outcome.OPTIMAL, 0)
     oracle = as_power_flow(grid, controls, warm=from_ours).solve(
@@ -76,14 +76,14 @@ def test_no_other_point_violates_less():
     grid, controls = pose("undervoltage", 0, True)
     controls.upper_pu[:] *= 0.05
     solver = Solver(grid)
-    correction = ControlSpace(grid, controls).solve(
-        solver, snapshot_injection_pu(grid), flow_at(solver, controls, 0.0)[0]
-    )
+    task = Task(solver, controls, snapshot_injection_pu(grid), flow_at(solver, controls, 0.0)[0])
+    assert ControlSpace().solve(task).outcome == Outcome.FAILED
+    correction = ControlSpace().solve(task._replace(price=np.full(len(solver.catalogue), 1e4)))
 
     def violation(x_pu):
         return (0.95 - abs(flow_at(solver, controls, x_pu)[0])).clip(0).sum()
 
-    assert correction.outcome == Outcome.LEAST_VIOLATING
+    assert correction.outcome == Outcome.OPTIMAL
     rng = np.random.default_rng(0)
     nearby = (correction.x_pu + controls.upper_pu * rng.normal(0, 0.1, (200, len(controls.node)))).clip(
         0, controls.upper_pu

@@ -6,19 +6,25 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from simgrid._arrays import Complexes, Floats
+from simgrid._arrays import Floats, Ints
+from simgrid.controllers.curtailment.common import BELOW_CURVE, MinEffect, under_the_curves
 from simgrid.engine import Controller, Observation, Setpoints, Setup
 from simgrid.errors import InputError, suggest
 from simgrid.grid.model import Grid
+from simgrid.opf.curtailment.contract import Decision, Search
 from simgrid.opf.curtailment.control_space import ControlSpace
-from simgrid.opf.curtailment.problem import Controls, Correction, Outcome
+from simgrid.opf.curtailment.problem import Controls, Correction, Method, Outcome, Task
+from simgrid.opf.curtailment.sensitivity import MIN_EFFECT
 from simgrid.opf.curtailment.voltage_space import VoltageSpace
+from simgrid.powerflow.solver import Solver
 
 if TYPE_CHECKING:
     from simgrid.opf.curtailment.interior_point import CurtailmentOpf
 
 Weight = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _KEPT_SWITCHING_STATES = 16
+_CURVE_ROUNDS = 6
+_NO_LIMITS = np.zeros(0, np.int64)
 
 
 @dataclass
@@ -37,12 +43,18 @@ class Opf(Controller):
     ] = field(default_factory=dict)
     trim: Annotated[bool, Field(description="also cut back battery and EV power")] = False
     trim_weight: Annotated[Weight, Field(description="cost of a MW cut back")] = 2.0
+    min_effect: MinEffect = field(default=MIN_EFFECT, kw_only=True)
 
     only_on_violation = True
 
     def start(self, setup: Setup) -> None:
         """Lay out the controls: curtailment, then Q up and down, then less charging and less discharging."""
         self._setup, plants, self.remembers = setup, setup.grid.renewables, ()
+        places = setup.grid.connections
+        if setup.grid.phases and not self._knows_phases():
+            raise InputError(
+                f"{setup.grid.name} is unbalanced, and this method takes only balanced grids. Use dca in control space."
+            )
         known = {*plants.name.tolist(), *plants.kind.tolist()}
         if unknown := [key for key in self.weights if key not in known]:
             raise InputError(
@@ -52,12 +64,14 @@ class Opf(Controller):
             self.weights.get(name, self.weights.get(kind, 1.0))
             for name, kind in zip(plants.name, plants.kind, strict=True)
         ]
-        groups: list[tuple[np.ndarray, complex, float | list[float]]] = [(plants.node, -1, cost)]
+        groups: list[tuple[np.ndarray, complex, float | list[float]]] = [(places.renewables, -1, cost)]
         if self.reactive_power:
-            groups += [(plants.node, direction, self.reactive_weight) for direction in (1j, -1j)]
-        if self.trim:  # by node, since an EV's node can change from session to session
+            groups += [(places.renewables, direction, self.reactive_weight) for direction in (1j, -1j)]
+        if self.trim:  # by wiring, since an EV's can change from session to session
             self._trimmed = (
-                np.arange(len(setup.grid.nodes)) if len(setup.ev_names) else np.unique(setup.batteries.node)
+                np.arange(places.wiring.max() + 1)
+                if len(setup.ev_names)
+                else np.unique(setup.batteries.wired)
             )
             groups += [(self._trimmed, direction, self.trim_weight) for direction in (1, -1)]
         sizes = [len(nodes) for nodes, _, _ in groups]
@@ -70,43 +84,103 @@ class Opf(Controller):
             upper_pu=np.zeros(sum(sizes)),
         )
         self._plant_count, self._trim_from = len(plants), sum(sizes[: 3 if self.reactive_power else 1])
-        self._problems: dict[Grid, CurtailmentOpf] = {}
+        self._control_space, self._interior_point = ControlSpace(), _InteriorPoints()
+        self._sorter = ControlSpace()  # for soft limits; apart, so that the other keeps its multipliers
+        self._priced_by: Method | None = None
+
+    def _knows_phases(self) -> bool:
+        """Whether the controller's own method takes unbalanced grids."""
+        return False
 
     def control(self, observation: Observation) -> Setpoints | None:
+        """Change what the contract calls for. If every method fails, nothing is changed."""
+        self._priced_by = None
         if observation.state.within_limits:
             return None
-        self._set_ranges(observation)
-        correction, fallback = self._solve(observation, observation.injection_pu, observation.state.v_pu)
-        if correction.outcome == Outcome.FAILED:  # nothing is applied, and the interval shows its violations
-            return Setpoints(solves=1, iterations=correction.iterations, fallback=True, infeasible=True)
-        setpoints = self._setpoints(observation, correction.x_pu * self._setup.grid.base_mva)
-        setpoints.solves, setpoints.iterations, setpoints.fallback = 1, correction.iterations, fallback
-        setpoints.infeasible = correction.outcome == Outcome.LEAST_VIOLATING
+        seen = under_the_curves(observation)
+        self._set_ranges(seen)
+        task = Task(seen.solver, self._controls, seen.places_pu, seen.state.conductor_v_pu)
+        decision = self._decide(task)
+        if decision.x_pu is None:
+            return Setpoints(solves=1, iterations=decision.iterations, fallback=True)
+        base_mva, self._priced_by, p_mw = (
+            self._setup.grid.base_mva,
+            decision.priced_by,
+            seen.renewable_set_p_mw,
+        )
+        if seen is not observation:
+            decision, p_mw = self._following_curves(
+                observation, task, decision._replace(x_pu=decision.x_pu.copy())
+            )
+        assert decision.x_pu is not None
+        setpoints = self._setpoints(observation, p_mw, decision.x_pu * base_mva)
+        setpoints.solves, setpoints.iterations, setpoints.fallback = 1, decision.iterations, decision.fallback
+        if len(decision.beyond_control):
+            setpoints.infeasible, setpoints.beyond_control = True, decision.beyond_control
+            setpoints.relief_mw = decision.relief_pu * base_mva
         return setpoints
 
-    def _solve(
-        self, observation: Observation, injection_pu: Complexes, v_pu: Complexes
-    ) -> tuple[Correction, bool]:
-        """The correction, and whether it comes from a fallback."""
-        from simgrid.opf.curtailment.interior_point import (
-            CurtailmentOpf,  # dca rarely needs it, and its kernels are large
-        )
+    def binding(self) -> tuple[Ints, Floats]:
+        """The limits that set the last interval's cost, and the weighted MW that a unit more of each saves.
 
-        grid = observation.grid
-        if grid not in self._problems:
-            if len(self._problems) == _KEPT_SWITCHING_STATES:
-                del self._problems[next(iter(self._problems))]
-            self._problems[grid] = CurtailmentOpf(grid, self._controls)
-        return self._problems[grid].solve(injection_pu, v_pu), False
+        Limits are numbered as in `GridState.excess`. A unit is a pu of voltage or a whole rating.
+        """
+        if self._priced_by is None:
+            return _NO_LIMITS, np.zeros(0)
+        limits, multiplier_pu = self._priced_by.binding()
+        return limits, multiplier_pu * self._setup.grid.base_mva
+
+    def _decide(self, task: Task) -> Decision:
+        """Go through the contract's steps."""
+        return Search(task, *self._methods(task.solver), self.min_effect).decide()
+
+    def _methods(self, solver: Solver) -> tuple[list[Method], list[Method]]:
+        """The methods for least cost and for least violation, each in the order in which they are tried."""
+        if solver.curves or solver.grid.phases:  # which the interior-point model doesn't know
+            return [self._control_space], [self._sorter]
+        return self._least_cost(solver), [self._sorter, self._interior_point]
+
+    def _least_cost(self, solver: Solver) -> list[Method]:
+        """The controller's own method, then its fallback."""
+        return [self._interior_point, self._control_space]
+
+    def _following_curves(
+        self, observation: Observation, task: Task, first: Decision
+    ) -> tuple[Decision, Floats]:
+        """Let plants use the room that their curves give them at the corrected voltages.
+
+        A setpoint above a curve's cap has no slope, so each solve starts from what the plants can give at
+        the voltages of the solve before. Returns the best decision, and the in-feed in MW that it cuts from.
+        """
+        solver, base_mva, count = task.solver, self._setup.grid.base_mva, self._plant_count
+        set_pu, weight = observation.places_pu, task.controls.weight
+        best, from_pu = first, task.controls.upper_pu[:count].copy()
+        for _ in range(_CURVE_ROUNDS):
+            assert best.x_pu is not None
+            v_pu = task.voltages_at(best.x_pu)
+            rise_pu = solver.plant_output_pu(set_pu, v_pu).real.clip(0) * (1 - BELOW_CURVE) - from_pu
+            rise_pu = np.concatenate([rise_pu.clip(0), np.zeros(len(weight) - count)])
+            if len(best.beyond_control) or not rise_pu.sum() > 10 * BELOW_CURVE * from_pu.sum():
+                break
+            task = task.beyond(-rise_pu, task.controls.upper_pu + rise_pu)
+            outcome, x_pu, iterations = self._control_space.solve(task._replace(start_pu=best.x_pu + rise_pu))
+            best = best._replace(iterations=best.iterations + iterations)
+            if outcome != Outcome.OPTIMAL:
+                break
+            best, from_pu = best._replace(x_pu=x_pu.copy()), from_pu + rise_pu[:count]
+        return best, from_pu * base_mva
 
     def _set_ranges(self, observation: Observation) -> None:
-        upper, count, p_mw = self._controls.upper_pu, self._plant_count, observation.renewable_p_mw
+        """How far each control can go from the setpoints as they stand, so that earlier caps are kept."""
+        upper, count, p_mw = self._controls.upper_pu, self._plant_count, observation.renewable_set_p_mw
         upper[:count] = p_mw
         if self.reactive_power:
             plants, q_mvar = self._setup.grid.renewables, observation.renewable_q_mvar
             spare_mvar = np.sqrt((plants.rated_mva**2 - p_mw**2).clip(0))
             limit_mvar = np.minimum(spare_mvar, plants.rated_mw * np.tan(np.arccos(self.min_power_factor)))
             upper[count : 3 * count] = np.concatenate([limit_mvar - q_mvar, limit_mvar + q_mvar]).clip(0)
+            if observation.curves:
+                upper[count : 3 * count] *= np.tile(~observation.curves.sets_q(count), 2)
         if self.trim:
             place, device_mw = self._devices(observation)
             upper[self._trim_from :] = np.bincount(place, abs(device_mw), 2 * len(self._trimmed))
@@ -114,13 +188,14 @@ class Opf(Controller):
 
     def _devices(self, observation: Observation) -> tuple[np.ndarray, Floats]:
         """For batteries, then EVs: the place among the trimming controls, and the power."""
-        node = np.concatenate([self._setup.batteries.node, observation.evs.node])
+        wired = np.concatenate([self._setup.batteries.wired, observation.evs.wired])
         p_mw = np.concatenate([observation.battery_p_mw, observation.ev_p_mw])
-        return np.searchsorted(self._trimmed, node) + len(self._trimmed) * (p_mw < 0), p_mw
+        return np.searchsorted(self._trimmed, wired) + len(self._trimmed) * (p_mw < 0), p_mw
 
-    def _setpoints(self, observation: Observation, x_mw: Floats) -> Setpoints:
+    def _setpoints(self, observation: Observation, in_feed_mw: Floats, x_mw: Floats) -> Setpoints:
+        """The devices' setpoints after the changes x, in MW and Mvar."""
         count = self._plant_count
-        setpoints = Setpoints(renewable_p_mw=observation.renewable_p_mw - x_mw[:count])
+        setpoints = Setpoints(renewable_p_mw=in_feed_mw - x_mw[:count])
         if self.reactive_power:
             setpoints.renewable_q_mvar = (
                 observation.renewable_q_mvar + x_mw[count : 2 * count] - x_mw[2 * count : 3 * count]
@@ -142,15 +217,48 @@ class Dca(Opf):
     ] = "control"
 
     def start(self, setup: Setup) -> None:
+        """As for `opf`, with DC programming first."""
         super().start(setup)
-        method = ControlSpace if self.space == "control" else VoltageSpace
-        self._method = method(setup.grid, self._controls)
-        self.remembers = tuple(f"_method.{name}" for name in method.WARM_START)
+        self._method = self._control_space if self.space == "control" else VoltageSpace()
+        self.remembers = tuple(f"_method.{name}" for name in self._method.WARM_START)
 
-    def _solve(
-        self, observation: Observation, injection_pu: Complexes, v_pu: Complexes
-    ) -> tuple[Correction, bool]:
-        correction = self._method.solve(observation.solver, injection_pu, v_pu)
-        if correction.outcome != Outcome.FAILED:
-            return correction, False
-        return super()._solve(observation, injection_pu, v_pu)[0], True
+    def _knows_phases(self) -> bool:
+        return self.space == "control"
+
+    def _least_cost(self, solver: Solver) -> list[Method]:
+        if self.space == "voltage" and solver.network.laws is None:
+            return [self._method, self._interior_point, self._control_space]
+        return [self._control_space, self._interior_point]
+
+    def _decide(self, task: Task) -> Decision:
+        """In most intervals all limits can be kept, and one warm-started solve shows it."""
+        if self.space != "control":
+            return super()._decide(task)
+        outcome, x_pu, iterations = self._method.solve(task)
+        if outcome == Outcome.OPTIMAL:
+            return Decision(x_pu, _NO_LIMITS, 0.0, iterations, False, self._method)
+        decision = super()._decide(task)
+        return decision._replace(iterations=iterations + decision.iterations)
+
+
+class _InteriorPoints:
+    """The interior-point method, with a programme for each recent switching state, built on first need."""
+
+    def __init__(self) -> None:
+        self._problems: dict[Grid, CurtailmentOpf] = {}
+
+    def solve(self, task: Task) -> Correction:
+        """A local optimum, or a failure."""
+        from simgrid.opf.curtailment import interior_point  # dca rarely needs it, and its kernels are large
+
+        grid = task.solver.grid
+        if grid not in self._problems:
+            if len(self._problems) == _KEPT_SWITCHING_STATES:
+                del self._problems[next(iter(self._problems))]
+            self._problems[grid] = interior_point.CurtailmentOpf(task.solver, task.controls)
+        self._last = self._problems[grid]
+        return self._last.solve(task)
+
+    def binding(self) -> tuple[Ints, Floats]:
+        """As in `Method`."""
+        return self._last.binding()

@@ -6,10 +6,12 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from simgrid._arrays import Bools
 from simgrid.engine import Controller, Observation, Setpoints, Setup
 from simgrid.errors import InputError, suggest
 
-_DEFAULT_BAND_STEPS = 0.75
+_DEFAULT_BAND_STEPS = 0.75  # half the band; a choice that leaves a quarter step against hunting
+_LEAST_EFFECT = 0.05  # the share of a step that has to show at the watched side, as for curtailment
 _NARROWEST_BAND_STEPS = 0.55  # a step must not be able to jump across the band
 
 
@@ -30,6 +32,8 @@ class Tap(Controller):
     remembers = ()
 
     def start(self, setup: Setup) -> None:
+        """Choose the transformers, and set each one's band in pu."""
+        self._topology, self._effect = b"", np.zeros(0)
         self._taps = taps = setup.grid.taps
         names = setup.grid.branches.name[taps.branch]
         if not len(taps):
@@ -54,13 +58,35 @@ class Tap(Controller):
         self._raises = np.sign(taps.step_pu).astype(np.int64) * np.where(taps.on_to_side, 1, -1)
 
     def control(self, observation: Observation) -> Setpoints | None:
+        """Step all taps whose voltage is outside its band, again and again until none is."""
         position, vm_pu = observation.tap_position, observation.state.vm_pu[self._node]
         tried: list[bytes] = []
         while ((low := vm_pu < self._low_pu) | (high := vm_pu > self._high_pu)).any():
             tried.append(position.tobytes())
-            step = self._raises * (1 * low - high) * observation.grid.branches.in_service[self._taps.branch]
-            moved = (position + step).clip(self._taps.lowest, self._taps.highest)
+            wanted = (position + self._raises * (1 * low - high)).clip(self._taps.lowest, self._taps.highest)
+            moved = np.where(self._has_effect(observation, wanted != position), wanted, position)
             if moved.tobytes() in tried:  # at the end of the range, or transformers pull against each other
                 break
-            position, vm_pu = moved, observation.what_if(Setpoints(tap_position=moved)).vm_pu[self._node]
+            state = observation.what_if(Setpoints(tap_position=moved))
+            if not state.converged:
+                break
+            position, vm_pu = moved, state.vm_pu[self._node]
         return Setpoints(tap_position=position) if tried else None
+
+    def _has_effect(self, observation: Observation, asked: Bools) -> Bools:
+        """Which of the asked taps move the voltage that they watch, found by one trial step per topology.
+
+        One doesn't if it is switched off, fed from its low-voltage side, or a generator holds that side.
+        """
+        grid, taps, position = observation.grid, self._taps, observation.tap_position
+        topology = grid.branches.in_service.tobytes() + grid.generators.in_service.tobytes()
+        if topology != self._topology:
+            self._topology, self._effect = topology, np.full(len(taps), np.nan)
+        for tap in np.flatnonzero(asked & np.isnan(self._effect)):
+            step = 1 if position[tap] < taps.highest[tap] else -1
+            trial = observation.what_if(
+                Setpoints(tap_position=position + step * (np.arange(len(taps)) == tap))
+            )
+            rise_pu = (trial.vm_pu - observation.state.vm_pu)[self._node[tap]]
+            self._effect[tap] = rise_pu * step * self._raises[tap] / abs(taps.step_pu[tap])
+        return asked & (self._effect >= _LEAST_EFFECT)

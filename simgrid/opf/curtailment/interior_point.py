@@ -1,22 +1,27 @@
-"""The least-curtailment problem of `controls`, by the interior-point method."""
+"""The least-curtailment problem of one interval, by the interior-point method."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from simgrid._arrays import Complexes
+from simgrid._arrays import Complexes, Floats, Ints
+from simgrid.grid.admittance import branch_admittances, bus_admittance
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import supply
-from simgrid.opf.curtailment.problem import Controls, Correction, Outcome
+from simgrid.opf.curtailment.problem import Controls, Correction, Outcome, Task
+from simgrid.opf.curtailment.sensitivity import Kind, excess_at, list_limits
 from simgrid.opf.model.formulation import Formulation
 from simgrid.opf.model.generators import Outputs, add_outputs
 from simgrid.opf.model.network import AcNetwork, Extras
 from simgrid.optimize.interior_point.driver import InteriorPoint, Solution, Status
 from simgrid.optimize.interior_point.options import Options
 from simgrid.optimize.interior_point.program import Program
+from simgrid.powerflow.network import PV
+from simgrid.powerflow.solver import Solver
 
-_OPTIONS = Options(tolerance=1e-6, max_iterations=60)
-_COST_BESIDE_VIOLATION = 1e-7  # of a typical power, beside one pu of voltage or one rating
+_OPTIONS = Options(tolerance=1e-6, max_iterations=300)
+_SWITCHING_ROUNDS = 8  # of finding which generators are at a reactive limit; most solves need one or two
+_VOLTAGE_LET_GO_PU = 1e-8  # a generator further than this from its setpoint is at a reactive limit
 
 
 def pose_power_flow(
@@ -45,59 +50,150 @@ def pose_power_flow(
 
 
 class CurtailmentOpf:
-    """Built once for a grid and its controls. An answer depends on the arguments of `solve` alone."""
+    """Built once for one switching state and its controls. An answer depends on its task alone."""
 
-    def __init__(self, grid: Grid, controls: Controls) -> None:
-        self._controls = controls
-        formulation = pose_power_flow(grid, "polar", np.zeros(len(grid.nodes), complex), scheduled=False)[0]
+    def __init__(self, solver: Solver, controls: Controls) -> None:
+        grid, self._limits = solver.grid, list_limits(solver)
+        no_injection = np.zeros(len(grid.nodes), complex)
+        formulation, _, reactive = pose_power_flow(grid, "polar", no_injection, scheduled=False)
         self._network = network = formulation.network
         self._to_unit = grid.base_mva / network.unit_mw
         self._x = formulation.add(np.zeros(len(controls.node)), 0.0)
-        formulation.inject(self._x, 0, controls.node, controls.direction.real, controls.direction.imag)
-        formulation.charge(self._x, controls.weight / network.unit_mw)
+        node = grid.connections.node[controls.node]
+        formulation.inject(self._x, 0, node, controls.direction.real, controls.direction.imag)
         program = formulation.program()
         self._program = replace(program, y_start=0 * program.y_start)
         self._solver = InteriorPoint(program.layout, program.border, _OPTIONS)
-        # No control can help a held voltage that lies outside its band.
-        held = network.fed.node & (network.vm_min_pu == network.vm_max_pu)
-        held_pu, nodes = network.vm_min_pu[held], grid.nodes
-        outside_pu = np.maximum(nodes.vm_min_pu[held] - held_pu, held_pu - nodes.vm_max_pu[held])
-        self._hopeless = bool((outside_pu > 1e-5).any())
+        self._side = self._sides_of_limits()
+        self._multiplier = np.zeros(len(self._side))
 
-    def solve(self, injection_pu: Complexes, v_pu: Complexes) -> Correction:
-        """`injection_pu` is per node at x = 0; `v_pu` is its power flow, or NaN if that failed."""
-        program = self._posed(injection_pu, v_pu)
-        solution = self._solver.solve(program, restore=False)
-        iterations = solution.iterations
-        if solution.status is not Status.OPTIMAL:
-            solution = self._least_violating(program)
+        # The nodes whose generators have a reactive limit, and the variables of those generators.
+        self._limited = np.flatnonzero(
+            (solver.network.kind == PV) & np.isfinite(solver.network.q_range_pu).any(axis=1)
+        )
+        self._admittance = bus_admittance(grid, branch_admittances(grid.branches, network.fed.branch))[
+            self._limited
+        ]
+        at_node, q = grid.generators.node[reactive.owner], reactive.variables[0]
+        self._q = [q[(at_node == node) & (program.upper[q] > program.lower[q])] for node in self._limited]
+
+    def _sides_of_limits(self) -> Ints:
+        """Per limit, its place among the programme's sides; −1 for a branch that is unrated or dead."""
+        limits, program, rows = self._limits, self._program, self._network.limit_rows[0]
+        row_of_end = np.full((len(self._network.grid.branches), 2), -1)
+        is_to_end = rows.i != self._network.grid.branches.from_node[rows.element]
+        row_of_end[rows.element, is_to_end.astype(int)] = np.arange(len(rows.element))
+        is_upper, rated = limits.kind == Kind.UPPER_VOLTAGE, limits.kind == Kind.RATING
+        side = len(program.limit) + is_upper * len(program.lower) + 2 * limits.element + 1
+        side[rated] = row_of_end[limits.element[rated], limits.end[rated]]
+        return side
+
+    def solve(self, task: Task) -> Correction:
+        """A local optimum that the power flow confirms, or a failure.
+
+        The programme can't choose between holding a voltage and holding a reactive limit. So it is posed
+        with each generator as the last power flow left it, until the power flow at its answer agrees.
+        A generator that keeps changing sides is at the corner: it holds its voltage within its range.
+        """
+        v_pu = task.v_pu if task.start_pu is None else task.voltages_at(task.start_pu)
+        at_limit = self._at_limit(task, v_pu, task.start_pu)
+        switches = np.zeros(len(self._limited), int)
+        best, iterations = Correction(Outcome.FAILED, task.controls.upper_pu, 0), 0
+        for _ in range(_SWITCHING_ROUNDS):
+            solution = self._solver.solve(self._posed(task, v_pu, at_limit, switches >= 2), restore=False)
             iterations += solution.iterations
-        x_pu = np.clip(solution.x[self._x] / self._to_unit, 0.0, self._controls.upper_pu)
-        if solution.status is not Status.OPTIMAL:
-            return Correction(Outcome.FAILED, x_pu, iterations)
-        violates = self._hopeless or solution.room.min() < -1e-6
-        return Correction(Outcome.LEAST_VIOLATING if violates else Outcome.OPTIMAL, x_pu, iterations)
+            if solution.status is not Status.OPTIMAL:
+                break
+            x_pu = np.clip(solution.x[self._x] / self._to_unit, 0.0, task.controls.upper_pu)
+            v_pu, weight = task.voltages_at(x_pu), task.controls.weight
+            is_better = best.outcome == Outcome.FAILED or weight @ x_pu < weight @ best.x_pu
+            if is_better and self._keeps_hard_limits(task, v_pu):
+                best = Correction(Outcome.OPTIMAL, x_pu, 0)
+                if task.price is None:
+                    self._note_multipliers(solution)
+            now_at_limit = self._at_limit(task, v_pu, x_pu)
+            switched = (now_at_limit != at_limit) & (switches < 2)
+            if not switched.any():
+                break
+            switches += switched
+            at_limit = now_at_limit * (switches < 2)
+        return best._replace(iterations=iterations)
 
-    def _posed(self, injection_pu: Complexes, v_pu: Complexes) -> Program:
-        program, network, nodes = self._program, self._network, len(v_pu)
-        upper, x_start = program.upper.copy(), program.x_start.copy()
-        upper[self._x] = self._to_unit * self._controls.upper_pu
-        known = np.flatnonzero(np.isfinite(v_pu))
+    def binding(self) -> tuple[Ints, Floats]:
+        """The limits that bound in the last solve, and what a unit more of each would save of Σ weight·x."""
+        limits = np.flatnonzero(self._multiplier)
+        return limits, self._multiplier[limits]
+
+    def _note_multipliers(self, solution: Solution) -> None:
+        """A limit binds if its multiplier outweighs its room. A held voltage is no limit of the task."""
+        z, network, limits = solution.z[self._side], self._network, self._limits
+        binds = (self._side >= 0) & (z * solution.scale > solution.room[self._side])
+        self._multiplier = np.where(binds, z, 0.0)
+        rated, by_current = limits.kind == Kind.RATING, network.grid.branches.rates_current
+        near = network.limit_rows[0].i[self._side[binds & rated]]
+        vm_pu = np.where(by_current[limits.element[binds & rated]], solution.x[2 * near + 1], 1.0)
+        self._multiplier[binds & rated] *= vm_pu**2  # a current's row is ½|v|²(loading² − 1)
+
+    def _at_limit(self, task: Task, v_pu: Complexes, x_pu: Floats | None) -> Ints:
+        """Per node with reactive limits, in the state `v_pu` at x: +1 at the upper, −1 at the lower, or 0."""
+        if not len(self._limited):
+            return self._limited
+        nodes, v_pu = self._limited, np.nan_to_num(v_pu)
+        injection_pu = task.injection_pu if x_pu is None else task.injection_at(x_pu)
+        injection_pu = task.solver.grid.connections.by_node(injection_pu)
+        q_pu = (v_pu[nodes] * (self._admittance @ v_pu).conj() - injection_pu[nodes]).imag
+        to_lower, to_upper = abs(task.solver.network.q_range_pu[nodes].T - q_pu)
+        has_let_go = (
+            abs(abs(v_pu[nodes]) - self._network.vm_max_pu[nodes]) > _VOLTAGE_LET_GO_PU
+        ) & v_pu.any()
+        return np.where(to_upper < to_lower, 1, -1) * has_let_go
+
+    def _keeps_hard_limits(self, task: Task, v_pu: Complexes) -> bool:
+        """Whether there is a power flow, in which every hard limit counts as kept."""
+        accepted = np.maximum(self._limits.tolerance, 0.0 if task.allowance is None else task.allowance)
+        if task.price is not None:
+            accepted[task.price < np.inf] = np.inf
+        return bool((excess_at(task.solver, v_pu) <= accepted).all())
+
+    def _posed(self, task: Task, v_pu: Complexes, at_limit: Ints, at_corner: np.ndarray) -> Program:
+        """The task's programme, starting from the state `v_pu`."""
+        network = self._network
+        program = network.loaded(self._program, task.injection_pu * network.grid.base_mva)
+        lower, upper, x_start = program.lower.copy(), program.upper.copy(), program.x_start.copy()
+        upper[self._x] = self._to_unit * task.controls.upper_pu
+        if task.start_pu is not None:
+            x_start[self._x] = self._to_unit * task.start_pu
+        known = np.flatnonzero(np.isfinite(v_pu) & network.fed.node)
         turned = v_pu[known] * np.exp(-1j * network.frame_rad[known])
         x_start[2 * known], x_start[2 * known + 1] = np.angle(turned), abs(turned)
-        rhs = program.rhs.copy()
-        rhs[: 2 * nodes] += (self._to_unit * injection_pu).view(float)
-        return replace(program, rhs=rhs, upper=upper, x_start=x_start)
+        cost = program.cost.copy()
+        cost[0, self._x] = task.controls.weight / self._to_unit
 
-    def _least_violating(self, program: Program) -> Solution:
-        """Every limit soft. A rating's row is ½(loading² − 1), so its penalty is divided by the loading."""
-        penalty = np.where(program.leniency < np.inf, 1 / _COST_BESIDE_VIOLATION, np.inf)
-        soft = replace(program, penalty=penalty, scale=1e3 * _COST_BESIDE_VIOLATION)
-        solution = self._solver.solve(soft)
-        ratings = len(self._network.limit_rows[0].element)
-        if solution.status is not Status.OPTIMAL or not (solution.room[:ratings] < -1e-3).any():
-            return solution
-        penalty[:ratings] /= np.sqrt(1 - 2 * solution.room[:ratings].clip(max=0.0))
-        again = self._solver.solve(soft)
-        best = again if again.status is Status.OPTIMAL else solution
-        return best._replace(iterations=solution.iterations + again.iterations)
+        for k in np.flatnonzero(at_corner | (at_limit != 0)):
+            node, q = self._limited[k], self._q[k]
+            q_range = self._to_unit * task.solver.network.q_range_pu[node] / len(q)
+            lower[q], upper[q] = q_range if at_corner[k] else [q_range[int(at_limit[k] > 0)]] * 2
+            if not at_corner[k]:
+                band = network.grid.nodes.vm_min_pu[node], network.grid.nodes.vm_max_pu[node]
+                lower[2 * node + 1], upper[2 * node + 1] = band
+        program = replace(program, lower=lower, upper=upper, cost=cost, x_start=x_start)
+        return self._with_limits_of(task, program)
+
+    def _with_limits_of(self, task: Task, program: Program) -> Program:
+        """Apply the task's allowances and prices. Limits on angles, which a run doesn't check, go."""
+        rows, count, limits = len(program.limit), len(program.lower), self._limits
+        bound = np.concatenate([program.limit, -program.lower, program.upper])
+        bound[len(self._network.limit_rows[0].element) : rows] = np.inf
+        rated, penalty = limits.kind == Kind.RATING, program.penalty.copy()
+        is_free = program.lower < program.upper
+        applies = np.where(rated, self._side >= 0, is_free[2 * limits.element * ~rated + 1])
+        if task.allowance is not None:  # a rating's row is about ½(loading² − 1)
+            bound[self._side[applies]] += (task.allowance * (1 + 0.5 * rated * task.allowance.clip(0, 1)))[
+                applies
+            ]
+        scale = None
+        if task.price is not None and (task.price[applies] < np.inf).any():
+            penalty[self._side[applies]] = task.price[applies]
+            scale = 1e3 / penalty[penalty < np.inf].max()
+        limit, lower, upper = bound[:rows], -bound[rows : rows + count], bound[rows + count :]
+        return replace(program, limit=limit, lower=lower, upper=upper, penalty=penalty, scale=scale)

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from simgrid._arrays import Complexes, Floats
-from simgrid.grid.model import Grid
-from simgrid.opf.curtailment.problem import Controls, Correction, Outcome
+from simgrid._arrays import Floats, Ints
+from simgrid.opf.curtailment.problem import Correction, Outcome, Task
+from simgrid.opf.curtailment.sensitivity import excess_at, list_limits
 from simgrid.opf.single.merkli import Rows, VoltageProblem
+from simgrid.powerflow.gauges import Limits
 from simgrid.powerflow.network import PQ, PV
 from simgrid.powerflow.solver import Solver
 
@@ -25,28 +26,44 @@ def admittance_of(solver: Solver) -> sparse.csr_array:
     return matrix
 
 
+def _relaxed(limits: Limits, allowance: Floats | None) -> Limits:
+    """The limits of a balanced grid, each moved outwards by its allowance. An infinite one removes it."""
+    if allowance is None:
+        return limits
+    upper, lower, ends = np.split(allowance, [len(limits.vm_range_pu), 2 * len(limits.vm_range_pu)])
+    vm_range_pu = (limits.vm_range_pu + np.c_[-lower, upper]).clip(0)
+    return limits._replace(vm_range_pu=vm_range_pu, per_rating=limits.per_rating / (1 + ends))
+
+
 class VoltageSpace:
-    """Solves the problem of `opf.controls`, starting from the last change of voltages and its multipliers."""
+    """Solves tasks without soft limits, starting from the last change of voltages and its multipliers.
+
+    It knows only balanced grids with constant powers.
+    """
 
     WARM_START = ("shift_pu", "multiplier")
 
-    def __init__(self, grid: Grid, controls: Controls) -> None:
-        self._controls = controls
-        self._solver: Solver | None = None
-        self.shift_pu, self.multiplier = np.zeros(len(grid.nodes), complex), np.zeros(0)
-        # A node's controls in one direction are used cheapest first, which makes their cost piecewise linear.
-        self._function = controls.node + len(grid.nodes) * (controls.direction.imag != 0)
-        self._sign = controls.direction.real + controls.direction.imag
-        self._order = np.lexsort((controls.weight, self._sign, self._function))
-        queue = (2 * self._function + (self._sign > 0))[self._order]
-        self._first = np.searchsorted(queue, queue)  # of each control's queue, in that order
+    def __init__(self) -> None:
+        self._posed: tuple[Solver, bytes, bytes] | None = None
+        self.shift_pu, self.multiplier = np.zeros(0, complex), np.zeros(0)
 
-    def _pose(self, solver: Solver) -> None:
+    def _pose(self, task: Task) -> None:
         """Rows: the cost of each control, both bounds on each power, both bounds on each held voltage."""
-        kind, order = solver.network.kind, self._order
+        solver, kind, controls = task.solver, task.solver.network.kind, task.controls
+        self._tolerance = list_limits(solver).tolerance
+        if not len(self.shift_pu):
+            self.shift_pu = np.zeros(len(kind), complex)
+        # A node's controls in one direction are used cheapest first, which makes their cost piecewise linear.
+        self._function = solver.grid.connections.node[controls.node] + len(kind) * (
+            controls.direction.imag != 0
+        )
+        self._sign = controls.direction.real + controls.direction.imag
+        self._order = order = np.lexsort((task.controls.weight, self._sign, self._function))
+        queue = (2 * self._function + (self._sign > 0))[order]
+        self._first = np.searchsorted(queue, queue)  # of each control's queue, in that order
         self._bounded = np.flatnonzero(np.r_[kind <= PV, kind == PQ])
         self._acts = np.isin(self._function, self._bounded)
-        weight = self._controls.weight[order] / self._controls.weight.max(initial=1e-300)
+        weight = task.controls.weight[order] / task.controls.weight.max(initial=1e-300)
         extra = weight - np.roll(weight, 1) * (self._first < np.arange(len(order)))
         admittance, held = admittance_of(solver), np.flatnonzero(kind == PV)
         stiffness, vm_pu = abs(admittance.diagonal())[held] / 2, abs(solver.network.v_starts[0, held])
@@ -60,15 +77,19 @@ class VoltageSpace:
             bound=np.r_[np.zeros(len(function) - 2 * len(held)), vm_pu**2, vm_pu**2],
             cost=np.r_[extra.clip(1e-12), np.zeros(len(function) - len(order))],
         )
-        self._solver, self._problem = solver, VoltageProblem(admittance, solver.limits, kind <= PV, rows)
+        self._problem = VoltageProblem(admittance, _relaxed(solver.limits, task.allowance), kind <= PV, rows)
         self._admittance = admittance
 
-    def solve(self, solver: Solver, injection_pu: Complexes, v_pu: Complexes) -> Correction:
-        """`v_pu` is the power flow at x = 0. An answer counts only if the power flow confirms it."""
-        if solver is not self._solver:
-            self._pose(solver)
-        upper_pu, problem, iterations = self._controls.upper_pu * self._acts, self._problem, 0
-        start_pu = np.where(solver.dead, solver.network.v_starts[0], v_pu)
+    def solve(self, task: Task) -> Correction:
+        """A local optimum that the power flow confirms, or a failure."""
+        solver, v_pu = task.solver, task.v_pu
+        injection_pu = solver.grid.connections.by_node(task.injection_pu)
+        allowance = task.allowance.tobytes() if task.allowance is not None and task.allowance.any() else b""
+        if (posed := (solver, allowance, task.controls.weight.tobytes())) != self._posed:
+            self._pose(task)
+            self._posed = posed
+        upper_pu, problem, iterations = task.controls.upper_pu * self._acts, self._problem, 0
+        start_pu = v_pu
         if np.isfinite(start_pu).all():
             powers_pu = np.r_[injection_pu.real, injection_pu.imag]
             ahead_pu = self._set_bounds(powers_pu, upper_pu)
@@ -82,7 +103,7 @@ class VoltageSpace:
                 s_pu = v_pu * (self._admittance @ v_pu).conj()
                 change_pu = (np.r_[s_pu.real, s_pu.imag] - powers_pu)[self._function]
                 x_pu = (self._sign * change_pu - ahead_pu).clip(0, upper_pu)
-                if descent.converged and self._keeps_limits(solver, injection_pu, x_pu, v_pu.copy()):
+                if descent.converged and self._keeps_limits(task, x_pu):
                     self.shift_pu, self.multiplier = v_pu - start_pu, problem.multiplier.copy()
                     return Correction(Outcome.OPTIMAL, x_pu, iterations)
         self.shift_pu, self.multiplier = np.zeros_like(self.shift_pu), np.zeros(0)
@@ -102,8 +123,11 @@ class VoltageSpace:
         self._problem.rows.bound[: sum(map(len, bounds))] = np.concatenate(bounds)
         return ahead_pu
 
-    def _keeps_limits(self, solver: Solver, injection_pu: Complexes, x_pu: Floats, v_pu: Complexes) -> bool:
-        injection_pu = injection_pu.copy()
-        np.add.at(injection_pu, self._controls.node, self._controls.direction * x_pu)
-        solver.solve(injection_pu, v_pu)
-        return solver.measure(v_pu).flags == 0
+    def _keeps_limits(self, task: Task, x_pu: Floats) -> bool:
+        """Whether, in the power flow at x, every limit of the task counts as kept."""
+        accepted = self._tolerance if task.allowance is None else np.maximum(task.allowance, self._tolerance)
+        return bool((excess_at(task.solver, task.voltages_at(x_pu)) <= accepted).all())
+
+    def binding(self) -> tuple[Ints, Floats]:
+        """None: this method's multipliers are too coarse to price a limit."""
+        return np.zeros(0, np.int64), np.zeros(0)

@@ -1,8 +1,4 @@
-"""The limits that the control-space method watches: which they are, their values and their gradients.
-
-Limits are numbered: upper voltages, lower voltages, then both ends of each branch. A limit's excess
-c is in pu of voltage or a fraction of the rating, and is positive where it is violated.
-"""
+"""The limits that the control-space method watches, one for each row of its subproblem."""
 
 from typing import NamedTuple
 
@@ -10,37 +6,37 @@ import numpy as np
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid.kernels.compiling import inner_kernel
-from simgrid.opf.curtailment.problem import Controls
+from simgrid.opf.curtailment.sensitivity import FAR_INSIDE
 from simgrid.optimize.dc.subproblem import Subproblem
 from simgrid.powerflow.gauges import Limits
-from simgrid.powerflow.limits import find_excess as measure_excess
-from simgrid.powerflow.limits import is_peak
-from simgrid.powerflow.network import Network
-from simgrid.powerflow.sensitivity import by_injection, differentiate
-from simgrid.powerflow.sensitivity import linearise as factor_at
-from simgrid.powerflow.single import Workspace
+from simgrid.powerflow.limits import find_excess, is_peak
 
 FEASIBLE = 1e-7  # the largest excess that counts as none
+MAX_ROWS = 512
+_MAX_SOFT_ROWS = MAX_ROWS // 2  # the rest is kept for hard limits
 
 
 class WorkingSet(NamedTuple):
+    """Which limits are watched, and how all of them stand."""
+
     limit: Ints  # of each row of the subproblem; −1 after the last
-    holds: Bools  # per limit
     merit_weight: Floats  # per row
-    excess: Floats  # per limit
-    loading: Floats
-    adjoint: Complexes
+    holds: Bools  # per limit, whether it has a row
+    price: Floats  # per limit, in the subproblem's units; inf for a hard one
+    allowance: Floats  # per limit
+    excess: Floats  # per limit, beyond its allowance
 
 
-def new_working_set(nodes: int, branches: int, rows: int) -> WorkingSet:
-    limits = 2 * nodes + 2 * branches
+def new_working_set(limits: int) -> WorkingSet:
+    """An empty working set among this many limits, all of them hard."""
+    rows = min(limits, MAX_ROWS)
     return WorkingSet(
         limit=np.full(rows + 1, -1),
-        holds=np.zeros(limits, bool),
         merit_weight=np.zeros(rows),
+        holds=np.zeros(limits, bool),
+        price=np.full(limits, np.inf),
+        allowance=np.zeros(limits),
         excess=np.zeros(limits),
-        loading=np.zeros((branches, 2)),
-        adjoint=np.zeros(nodes, complex),
     )
 
 
@@ -62,17 +58,20 @@ def keep_binding(working: WorkingSet, sub: Subproblem) -> int:
 
 @inner_kernel
 def _put(working: WorkingSet, sub: Subproblem, row: int, limit: int, multiplier: float) -> None:
+    """Give a limit this row, with a bound that starts as its tangent."""
     working.limit[row], working.holds[limit], working.merit_weight[row] = limit, True, 0.0
-    sub.multiplier[row], sub.curvature[row] = multiplier, 0.0
+    sub.multiplier[row], sub.curvature[row], sub.price[row] = multiplier, 0.0, working.price[limit]
 
 
 @inner_kernel
-def find_excess(limits: Limits, v: Complexes, working: WorkingSet) -> float:
-    """c of every limit at v. Returns the largest."""
-    excess, worst = working.excess, -np.inf
-    measure_excess(limits, v, excess)
-    for value in excess:
-        worst = value if value > worst else worst
+def measure_limits(limits: Limits, v: Complexes, working: WorkingSet) -> float:
+    """Fill each limit's excess at v. Returns the largest of a hard limit, or 0."""
+    excess, worst = working.excess, 0.0
+    find_excess(limits, v, excess)
+    for limit in range(len(excess)):
+        excess[limit] = max(excess[limit] - working.allowance[limit], FAR_INSIDE)
+        if excess[limit] > worst and working.price[limit] == np.inf:
+            worst = excess[limit]
     return worst
 
 
@@ -82,43 +81,27 @@ def add_violated(
 ) -> tuple[int, bool]:
     """Add up to `most` violated limits, the worst first. Returns the count, and whether none is left out.
 
-    Along a feeder only the peak of a violation is likely to bind, so the rest can wait.
+    Along a feeder only the peak of a violation is likely to bind, so the other hard limits can wait.
+    Soft limits all add to the cost, so they don't wait, and don't count towards `most`.
     """
-    excess, last = working.excess, min(count + most, len(sub.value))
+    excess, soft_rows = working.excess, 0
+    for row in range(count):
+        soft_rows += sub.price[row] < np.inf
     while True:
         worst, left_out = -1, False
         for limit in range(len(excess)):
             if excess[limit] > FEASIBLE and not working.holds[limit]:
+                is_soft = working.price[limit] < np.inf
+                if is_soft and soft_rows == _MAX_SOFT_ROWS:
+                    continue
                 left_out = True
                 if worst >= 0 and excess[limit] <= excess[worst]:
                     continue
-                if not peaks_only or is_peak(limits, excess, limit):
+                if is_soft or (most > 0 and (not peaks_only or is_peak(limits, excess, limit))):
                     worst = limit
-        if worst < 0 or count == last:
+        if worst < 0 or count == len(sub.value):
             return count, not left_out or count == len(sub.value)
         _put(working, sub, count, worst, 0.0)
+        soft_rows += sub.price[count] < np.inf
+        most -= sub.price[count] == np.inf
         count += 1
-
-
-@inner_kernel
-def linearise(
-    network: Network,
-    limits: Limits,
-    work: Workspace,
-    controls: Controls,
-    s: Complexes,
-    v: Complexes,
-    working: WorkingSet,
-    sub: Subproblem,
-    count: int,
-    unit_pu: float,
-) -> None:
-    """Fill c and ∇c: one factorisation, and one adjoint solve per row."""
-    factor_at(network, s, v, work)
-    for row in range(count):
-        limit = working.limit[row]
-        sub.value[row] = working.excess[limit]
-        differentiate(network, limits, limit, v, work)
-        for j in range(len(controls.node)):
-            by_power = by_injection(network, work, controls.node[j])
-            sub.gradient[row, j] = unit_pu * (by_power * controls.direction[j].conjugate()).real

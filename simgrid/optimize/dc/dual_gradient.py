@@ -31,6 +31,8 @@ class Hinges(NamedTuple):
 
 
 class DualWork(NamedTuple):
+    """The answer and the work space."""
+
     multiplier: Floats  # λ: the warm start, then the answer
     step: Complexes  # d(λ)
     per_row: Floats  # extrapolated λ, trial λ, the rows' values at d, the metric
@@ -39,6 +41,7 @@ class DualWork(NamedTuple):
 
 
 def new_dual_work(hinges: Hinges, variables: int) -> DualWork:
+    """Room for a problem in this many complex variables, with all multipliers at 0."""
     rows = len(hinges.function)
     per_function = np.zeros((2, len(hinges.start) - 1))
     return DualWork(

@@ -1,11 +1,11 @@
 """The convex problem of one convex–concave step with few constraints, solved in its dual.
 
-    minimise    w·d + ρ₀/2·‖d‖² + β·Σ t_i
+    minimise    w·d + ρ₀/2·‖d‖² + Σ min(β, p_i)·t_i
     subject to  c_i + g_i·d + α_i‖d‖² ≤ t_i,   t ≥ 0,   lower ≤ d ≤ upper
 
-For multipliers 0 ≤ λ ≤ β the minimiser is d(λ) = clip(−(w + Σλ_i g_i) / ρ), with ρ = ρ₀ + 2Σλ_i α_i.
-Newton steps with an exact line search maximise the dual. With α = 0 and the tiny ρ₀ used here they
-are the long steps of a dual simplex method.
+For multipliers 0 ≤ λ ≤ min(β, p) the minimiser is d(λ) = clip(−(w + Σλ_i g_i) / ρ),
+with ρ = ρ₀ + 2Σλ_i α_i. Newton steps with an exact line search maximise the dual. With α = 0 and the
+tiny ρ₀ used here they are the long steps of a dual simplex method.
 """
 
 import math
@@ -30,6 +30,7 @@ class Subproblem(NamedTuple):
     value: Floats  # c
     gradient: Floats  # g, [constraint, variable]
     curvature: Floats  # α
+    price: Floats  # p: finite for a constraint that may be exceeded at that cost
     multiplier: Floats  # λ: the warm start, then the answer
     step: Floats  # d
     model: Floats  # c + g·d + α‖d‖²
@@ -39,6 +40,8 @@ class Subproblem(NamedTuple):
 
 
 def new_subproblem(variables: int, constraints: int) -> Subproblem:
+    """Room for a problem of up to this size."""
+
     def per_constraint() -> Floats:
         return np.zeros(constraints)
 
@@ -50,6 +53,7 @@ def new_subproblem(variables: int, constraints: int) -> Subproblem:
         value=per_constraint(),
         gradient=np.zeros((constraints, variables)),
         curvature=per_constraint(),
+        price=np.full(constraints, np.inf),
         multiplier=per_constraint(),
         step=step,
         model=per_constraint(),
@@ -61,6 +65,7 @@ def new_subproblem(variables: int, constraints: int) -> Subproblem:
 
 @inner_kernel
 def dot(a: Floats, b: Floats) -> float:
+    """a·b over the length of a."""
     total = 0.0
     for j in range(len(a)):
         total += a[j] * b[j]
@@ -76,7 +81,8 @@ def solve_subproblem(sub: Subproblem, count: int, penalty: float) -> bool:
         for j in range(len(g)):
             best += g[j] * (sub.lower[j] if g[j] > 0 else sub.upper[j])
         norm[i] = math.sqrt(dot(g, g))
-        multiplier[i] = penalty if best > 0 else min(multiplier[i], penalty)  # no d meets this one
+        ceiling = _ceiling(sub, i, penalty)
+        multiplier[i] = ceiling if best > 0 else min(multiplier[i], ceiling)  # no d meets this one
 
     patience = 30 + 10 * count
     for iteration in range(patience * (1 + _SMOOTHINGS)):
@@ -92,7 +98,7 @@ def solve_subproblem(sub: Subproblem, count: int, penalty: float) -> bool:
         for i in range(count):
             slope = sub.value[i] + dot(sub.gradient[i], sub.step) + sub.curvature[i] * length
             sub.model[i] = slope
-            if (multiplier[i] > 0 or slope > 0) and (multiplier[i] < penalty or slope < 0):
+            if (multiplier[i] > 0 or slope > 0) and (multiplier[i] < _ceiling(sub, i, penalty) or slope < 0):
                 sub.moving[moving] = i
                 moving += 1
                 optimal &= abs(slope) <= _TOLERANCE + rounding * norm[i]
@@ -103,15 +109,21 @@ def solve_subproblem(sub: Subproblem, count: int, penalty: float) -> bool:
         reach, blocking = np.inf, 0
         for i in range(count):
             if ascent[i] != 0:
-                room = ((penalty if ascent[i] > 0 else 0.0) - multiplier[i]) / ascent[i]
+                room = ((_ceiling(sub, i, penalty) if ascent[i] > 0 else 0.0) - multiplier[i]) / ascent[i]
                 if room < reach:
                     reach, blocking = room, i
         size = _line_search(sub, count, rho, reach)
         for i in range(count):
-            multiplier[i] = min(max(multiplier[i] + size * ascent[i], 0.0), penalty)
+            multiplier[i] = min(max(multiplier[i] + size * ascent[i], 0.0), _ceiling(sub, i, penalty))
         if size == reach:
-            multiplier[blocking] = penalty if ascent[blocking] > 0 else 0.0
+            multiplier[blocking] = _ceiling(sub, blocking, penalty) if ascent[blocking] > 0 else 0.0
     return False
+
+
+@inner_kernel
+def _ceiling(sub: Subproblem, i: int, penalty: float) -> float:
+    """The largest multiplier of constraint i."""
+    return min(sub.price[i], penalty)
 
 
 @inner_kernel
@@ -156,7 +168,7 @@ def _newton_direction(sub: Subproblem, count: int, moving: int, rho: float, pena
         kept = 0
         for a in range(moving):
             i = rows[a]
-            if sub.multiplier[i] != (penalty if ascent[i] > 0 else 0.0):
+            if sub.multiplier[i] != (_ceiling(sub, i, penalty) if ascent[i] > 0 else 0.0):
                 rows[kept] = i
                 kept += 1
         if kept == moving:
