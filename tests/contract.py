@@ -36,16 +36,16 @@ class Audited(Controller):
     def __init__(self, inner, optimiser=True, plans=False, min_effect=MIN_EFFECT):
         self.inner, self.optimiser, self.plans, self.min_effect = inner, optimiser, plans, min_effect
         self.only_on_violation = False
-        self.breaches, self.intervals = [], {}
+        self.breaches, self.intervals, self.asked = [], {}, None
 
     def start(self, setup):
         self.inner.start(setup)
         self.setup, self.only_on_violation = setup, self.inner.only_on_violation
-        self.breaches, self.intervals = [], {}
+        self.breaches, self.intervals, self.asked = [], {}, None
 
     def control(self, observation):
         setpoints = self.inner.control(observation)
-        asked = setpoints or Setpoints()
+        self.asked = asked = setpoints or Setpoints()
         after = observation.after(asked)
         self.breaches += [
             f"interval {observation.interval}: {breach}" for breach in self._check(observation, after, asked)
@@ -110,7 +110,7 @@ def _a_way_to_keep_all(observation, optimiser):
 
 
 def effects(observation, limits, step_pu):
-    """A function of a place and a direction of change: per limit, the share of the change that helps there."""
+    """A function of a place and a direction of change: per limit, the share of it that helps there."""
     solver, catalogue = observation.solver, observation.solver.catalogue.take(limits)
 
     def slope(place, direction):

@@ -53,7 +53,8 @@ class Opf(Controller):
         places = setup.grid.connections
         if setup.grid.phases and not self._knows_phases():
             raise InputError(
-                f"{setup.grid.name} is unbalanced, and this method takes only balanced grids. Use dca in control space."
+                f"{setup.grid.name} is unbalanced, and this method takes only balanced grids. "
+                "Use dca in control space."
             )
         known = {*plants.name.tolist(), *plants.kind.tolist()}
         if unknown := [key for key in self.weights if key not in known]:

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from simgrid._arrays import Bools
-from simgrid.engine import Controller, Observation, Setpoints, Setup
+from simgrid.engine import Controller, Observation, Setpoints, Setup, StatesAhead
 from simgrid.errors import InputError, suggest
 
 _DEFAULT_BAND_STEPS = 0.75  # half the band; a choice that leaves a quarter step against hunting
@@ -56,6 +56,12 @@ class Tap(Controller):
         )
         self._node = setup.grid.branches.to_node[taps.branch]
         self._raises = np.sign(taps.step_pu).astype(np.int64) * np.where(taps.on_to_side, 1, -1)
+
+    def needs_call(self, states: StatesAhead) -> Bools:
+        """Per interval, whether a voltage is outside its band, or within single precision of its edge."""
+        tap, voltage = states.solver.gauges.voltages_of(self._node)
+        vm_pu = states.phase_vm_pu[:, voltage]
+        return ((vm_pu < self._low_pu[tap] + 1e-6) | (vm_pu > self._high_pu[tap] - 1e-6)).any(axis=1)
 
     def control(self, observation: Observation) -> Setpoints | None:
         """Step all taps whose voltage is outside its band, again and again until none is."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid.kernels.compiling import inner_kernel
+from simgrid.kernels.references import by_reference
 from simgrid.opf.curtailment.sensitivity import FAR_INSIDE
 from simgrid.optimize.dc.subproblem import Subproblem
 from simgrid.powerflow.gauges import Limits
@@ -16,6 +17,7 @@ MAX_ROWS = 512
 _MAX_SOFT_ROWS = MAX_ROWS // 2  # the rest is kept for hard limits
 
 
+@by_reference
 class WorkingSet(NamedTuple):
     """Which limits are watched, and how all of them stand."""
 

@@ -15,12 +15,14 @@ import numpy as np
 
 from simgrid._arrays import Floats, Ints
 from simgrid.kernels.compiling import inner_kernel
+from simgrid.kernels.references import by_reference
 
 _PROXIMAL = 1e-7  # ρ₀ / β: makes d(λ) unique, and has no effect once d = 0
 _SMOOTHINGS = 4  # where degenerate constraints make the steps zigzag, ρ₀ is raised tenfold
 _TOLERANCE = 1e-9  # on the constraints
 
 
+@by_reference
 class Subproblem(NamedTuple):
     """Data, answer and work space. Only the first `count` constraints are used."""
 

@@ -19,6 +19,8 @@ def limits_that_never_hold(scenario: Scenario) -> Iterator[str]:
     )
     if scenario.enforce_q_limits:  # at a reactive limit a generator lets its voltage go
         holds &= units.is_slack | (np.isinf(units.q_min_mvar) & np.isinf(units.q_max_mvar))
+    if scenario.outer_voltage_pu is not None:  # it follows a profile, and may be inside its band at times
+        holds &= ~units.is_external
     for key, side, sign in (("vm_max_pu", "above", 1), ("vm_min_pu", "below", -1)):
         bound_pu = getattr(nodes, key)[units.node]
         outside = np.flatnonzero(holds & (sign * (units.vm_set_pu - bound_pu) > VOLTAGE_TOLERANCE_PU))
@@ -27,7 +29,7 @@ def limits_that_never_hold(scenario: Scenario) -> Iterator[str]:
             yield (
                 f"{listing(names[np.unique(units.node[outside])])}: the voltage is held {side} its limit; "
                 f"{units.name[first]} holds {units.vm_set_pu[first]:g} pu against {bound_pu[first]:g}. No "
-                f"curtailment can change that, so it counts as a violation. Check the setpoint and grid.{key}."
+                f"curtailment can change that, so it is a violation. Check the setpoint and grid.{key}."
             )
     if (empty := fed.node & (nodes.vm_min_pu > nodes.vm_max_pu + 2 * VOLTAGE_TOLERANCE_PU)).any():
-        yield f"{listing(names[empty])}: the lower voltage limit is above the upper one, so one is always violated."
+        yield f"{listing(names[empty])}: vm_min_pu is above vm_max_pu, so one of them is always violated."
