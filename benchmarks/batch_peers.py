@@ -14,8 +14,8 @@ from simgrid.grid.topology import supply
 _TOLERANCE = 1e-8
 
 
-def power_grid_model(grid: Grid, injection_pu: Complexes) -> Callable[[], Floats]:
-    """Batch mode with the iterative-current method, which is its fastest here."""
+def power_grid_model(grid: Grid, injection_pu: Complexes, one_by_one: bool = False) -> Callable[[], Floats]:
+    """With the iterative-current method, which is its fastest here: as a batch, or a call per interval."""
     import power_grid_model as pgm
 
     count, branches, base_va, base_v = (
@@ -66,7 +66,19 @@ def power_grid_model(grid: Grid, injection_pu: Complexes) -> Callable[[], Floats
             output_component_types={"node": ["u_pu"]},
         )["node"]["u_pu"]
 
-    return solve
+    def solve_one_by_one() -> Floats:
+        vm_pu, wanted = [], {"node": ["u_pu"], "generic_branch": ["loading"]}
+        for row in range(len(s_va)):
+            model.update(update_data={"sym_gen": {key: part[row] for key, part in update["sym_gen"].items()}})
+            solved = model.calculate_power_flow(
+                calculation_method="iterative_current",
+                error_tolerance=_TOLERANCE,
+                output_component_types=wanted,
+            )
+            vm_pu.append(solved["node"]["u_pu"])
+        return np.array(vm_pu)
+
+    return solve_one_by_one if one_by_one else solve
 
 
 def lightsim2grid(grid: Grid, injection_pu: Complexes) -> Callable[[], Floats]:

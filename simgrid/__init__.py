@@ -66,7 +66,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("optimize", "results"):
+    if name in ("gym", "optimize", "results"):
         return importlib.import_module(f"simgrid.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'simgrid' has no attribute '{name}'")

@@ -19,7 +19,8 @@ ALLOWED = {package: set(re.findall(r"`(\w+)`", others)) for package, others in T
 PROMISED = {
     "load_grid": "source |",
     "load_scenario": "source | start end seed set",
-    "simulate": "scenario controllers | out resume overwrite jobs progress",
+    "simulate": "scenario controllers | out resume overwrite jobs progress processes",
+    "Stepper": "scenario then | processes",
     "sweep": "scenario vary controllers | seeds set out overwrite jobs scheduler progress",
     "open_results": "folder |",
     "power_flow": "grid | enforce_q_limits",
@@ -55,6 +56,23 @@ def test_the_table_lists_every_package_and_has_no_cycle():
 def test_imports_point_one_way(package):
     used = {name for path in (ROOT / "simgrid" / package).rglob("*.py") for name in imported_packages(path)}
     assert used & set(ALLOWED) - {package} == ALLOWED[package]
+
+
+def test_no_module_imports_another_in_a_circle():
+    """Imports inside functions and those for type checkers count too."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "simgrid").rglob("*.py")
+    }
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
+                source = getattr(node, "module", alias.name)
+                graph[module].add(name if (name := f"{source}.{alias.name}") in paths else source)
+    graph["simgrid"] = set()  # it loads its names on first use
+    assert len(graph["simgrid.engine.simulation"] & set(paths)) > 5
+    TopologicalSorter(graph).prepare()
 
 
 @pytest.mark.parametrize("name", PROMISED)

@@ -24,6 +24,8 @@ app = typer.Typer(
 
 
 class Picture(StrEnum):
+    """The formats in which plots can be saved."""
+
     png = "png"
     svg = "svg"
     pdf = "pdf"

@@ -19,15 +19,18 @@ _MAX_ROWS = 25
 
 
 def say(message: str) -> None:
+    """Print a message on standard error, which keeps standard output for results."""
     print(message, file=sys.stderr, flush=True)
 
 
 def warn(warnings: Iterable[str]) -> None:
+    """Print each warning on standard error."""
     for warning in warnings:
         say(f"warning: {warning}")
 
 
 def print_json(content: Any) -> None:
+    """Print strict JSON, with null for NaN and infinity."""
     print(json.dumps(_with_nulls(content), indent=1, allow_nan=False, default=str))
 
 

@@ -20,6 +20,7 @@ from simgrid.study.simulate import simulate
 
 
 def parse_settings(settings: list[str] | None) -> dict[str, Any]:
+    """The KEY=VALUE texts of `--set` as values by dotted key."""
     return dict(map(parse_setting, settings or []))
 
 
@@ -68,6 +69,7 @@ def run(
     report: bool,
     as_json: bool,
 ) -> None:
+    """Run a study, print its summary and write its report. A failure is raised after that."""
     folder, failure = out or Path("results", layout.safe_name(scenario.name)), None
     with (
         resumable(folder, "continue with --resume"),

@@ -18,6 +18,7 @@ from simgrid.study.sweep import sweep
 
 
 def parse_vary(texts: list[str]) -> dict[str, list[Any]]:
+    """The texts of `--vary` as lists of values by dotted key."""
     vary: dict[str, list[Any]] = {}
     for text in texts:
         key, _, listed = (part.strip() for part in text.partition("="))
@@ -39,6 +40,7 @@ def run(
     as_json: bool,
     options: dict[str, Any],
 ) -> None:
+    """Run a sweep, and print and plot its table."""
     vary = parse_vary(varied)
     sweeps.check_metric(metric)
     if at_most is not None and not all(

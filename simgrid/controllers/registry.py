@@ -50,6 +50,7 @@ class Link:
     path: str = ""
 
     def build(self) -> Controller:
+        """A new controller, with its options checked."""
         made = _class_in_file(self) if self.path else controller_class(self.kind)
         options = _validated(made, self.options, f"[controllers.{self.name}]")
         try:
@@ -64,6 +65,8 @@ class Link:
 
 
 class Option(NamedTuple):
+    """One argument of a controller's constructor."""
+
     name: str
     annotation: Any
     default: Any  # MISSING if it must be given
@@ -71,6 +74,7 @@ class Option(NamedTuple):
 
 
 def known_names() -> list[str]:
+    """`none`, the built-in controllers, and those that installed packages offer."""
     return list(dict.fromkeys([NO_CONTROL, *_BUILT_IN, *metadata.entry_points(group=ENTRY_POINTS).names]))
 
 

@@ -25,6 +25,7 @@ class Step(NamedTuple):
     state: GridState  # the solved grid
     interval: dict[str, Any]  # that row of the table `intervals`, by column name
     applied: Applied  # the setpoints that were given, as the devices and the later controllers left them
+    ev_short_mwh: float  # what the EVs that left in this interval lack of their targets
 
 
 class SteppedRun:
@@ -100,7 +101,7 @@ class SteppedRun:
         system = simulation.system
         row = simulation.tabulator.intervals(system.row, simulation.log)
         row["time"] = self.scenario.time.at(system.interval)
-        self._outcome = state, row, applied
+        self._outcome = state, row, applied, system.vehicles.short_mwh()
 
     def _on_span(self, count: int, own_tables: dict[str, Columns]) -> None:
         if "sessions" in own_tables:

@@ -11,9 +11,11 @@ import filelock
 from simgrid.errors import InputError
 from simgrid.results.store import files as layout
 from simgrid.scenario.model import Scenario
+from simgrid.scenario.schema.document import ScenarioFile
 from simgrid.study import manifest
 
 _DERIVED = ("summary.csv", "report.html", "plots", "metrics")  # what the report adds to a study's folder
+_FORMER_DEFAULTS = {"label": "start", "unit": "pu"}  # of a profile; today these are left open unless given
 
 
 @contextmanager
@@ -84,21 +86,63 @@ def _resumable(
     }
     stored = {name: layout.read_json(path) for name, path in paths.items() if path.exists()}
     changed = [
-        f"controller '{name}'" for name in chains if name in stored and stored[name]["chain"] != chains[name]
+        f"controller '{name}'"
+        for name in chains
+        if name in stored and not _same_chain(stored[name], chains[name])
     ]
+    ours = [_processes(chain) for chain in chains.values()]
+    if any(_processes(run["chain"]) != ours[0] for run in stored.values()):
+        changed = ["the processes"]
     if study["fingerprint"] != manifest.fingerprint(scenario):
         before, now = next(iter(stored.values()), None), manifest.run_manifest(scenario, "", [])
+        is_early = before is not None and "checkpoint_layout" not in before
+        if before and is_early:
+            before = before | {"scenario": _in_todays_form(before["scenario"], now["scenario"])}
         for section in ("scenario", "input_hashes") if before else ():
             assert before
-            keys = {*before[section], *now[section]} - {"controllers"}
+            keys = {*before[section], *now[section]} - {"controllers", "run" if is_early else ""}
             changed += sorted(f"'{key}'" for key in keys if before[section].get(key) != now[section].get(key))
-        changed = changed or ["the scenario"]
+        if not (before and is_early and (before["seed"], before["time"]) == (now["seed"], now["time"])):
+            changed = changed or ["the scenario"]
     if changed:
         raise InputError(
             f"{folder}: can't resume, because {', '.join(changed)} changed since these results were stored. "
             "Use --overwrite to start again, or --out for another folder."
         )
     return dict(study["runs"])
+
+
+def _processes(chain: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    return [link for link in chain if "process" in link]
+
+
+def _same_chain(stored: Mapping[str, Any], chain: list[dict[str, Any]]) -> bool:
+    """The first version stored only the type of a controller object, which for a dataclass has its settings.
+
+    Any other object with settings can't be told from a changed one. That is harmless only if its run is
+    unfinished, since that starts again.
+    """
+    if "checkpoint_layout" in stored or len(stored["chain"]) != len(chain):
+        return bool(stored["chain"] == chain)
+    is_unfinished = stored["status"] != "complete"
+    return all(
+        old == new
+        or (old == {"type": new.get("type")} and (is_unfinished or "(" in old["type"] or not new["settings"]))
+        for old, new in zip(stored["chain"], chain, strict=True)
+    )
+
+
+def _in_todays_form(settings: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
+    """A scenario that the first version stored, with today's keys and defaults, which are no change."""
+    try:
+        filled = ScenarioFile.model_validate(settings).model_dump(mode="json", exclude_none=True)
+    except ValueError:
+        return settings
+    for name, profile in filled.get("profiles", {}).items():
+        for key, default in _FORMER_DEFAULTS.items():
+            if profile.get(key) == default and key not in now.get("profiles", {}).get(name, {}):
+                del profile[key]
+    return filled | {"time": settings["time"]}
 
 
 def _remove(paths: list[Path]) -> None:

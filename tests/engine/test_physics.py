@@ -82,7 +82,7 @@ def test_stored_energy_balances(minutes, controller):
         during = (p_kw.index < stay.departure) & (p_kw.index + pd.Timedelta(minutes=minutes) > stay.arrival)
         assert stored_kwh[stay.ev][during].sum() == pytest.approx(stay.delivered_kwh, abs=1e-4)
         if not during[-1]:  # a stay that the run's end cuts short asks for less
-            assert stay.unmet_kwh == pytest.approx(
+            assert stay.short_kwh == pytest.approx(
                 max(0, 60 * (0.9 - soc[stay.ev][during].iloc[-1])), abs=1e-4
             )
     assert (p_kw[soc.isna()].fillna(0) == 0).all(axis=None)

@@ -6,9 +6,9 @@ import shutil
 import pandas as pd
 import pytest
 
-from simgrid import InputError, open_results, simulate
+from simgrid import InputError, load_scenario, open_results, simulate
 from simgrid.results import metrics, write_report
-from tests.support import DATA
+from tests.support import DATA, assert_same_run
 
 FORMAT_1 = DATA / "format1"
 TABLES = """battery_power battery_reactive battery_soc curtailment daily_available daily_curtailed
@@ -56,3 +56,23 @@ def test_damaged_and_missing_files_are_named(stored):
     (stored / "study.json").write_text("{")
     with pytest.raises(InputError, match=r"study\.json: can't be read"):
         open_results(stored)
+
+
+def test_a_format_1_study_is_finished_and_added_to(stored):
+    """Its checkpoints have another layout, so an unfinished run starts again. Finished ones stay."""
+    path = stored / "smart" / "manifest.json"
+    manifest = json.loads(path.read_text())
+    checkpoint = {"parts": 1, "totals": manifest["totals"] | {"intervals": 10}}
+    path.write_text(json.dumps(manifest | {"status": "incomplete", "checkpoint": checkpoint}))
+    kept = (stored / "none" / "manifest.json").read_bytes()
+    with pytest.raises(InputError, match="'seed' changed"):
+        simulate(load_scenario(FORMAT_1 / "scenario.toml", seed=99), out=stored, resume=True)
+    results = simulate(FORMAT_1 / "scenario.toml", ["none", "smart", "rule"], out=stored, resume=True)
+    assert (results.summary.status == "complete").all() and (
+        stored / "none" / "manifest.json"
+    ).read_bytes() == kept
+    assert results.summary.missed_intervals.isna().tolist() == [True, False, False]
+    fresh = simulate(FORMAT_1 / "scenario.toml", "smart")
+    assert_same_run(results["smart"], fresh["smart"])
+    assert metrics(results).curtailed_mwh["smart"].item() == pytest.approx(fresh.summary.curtailed_mwh.item())
+    assert "“smart”" in write_report(results).read_text(encoding="utf-8")

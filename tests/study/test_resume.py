@@ -6,6 +6,7 @@ import signal
 import subprocess
 import time
 
+import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
@@ -164,3 +165,41 @@ def test_runs_side_by_side_equal_runs_in_turn():
     together, in_turn = simulate(study, jobs=2), simulate(study)
     for name in in_turn:
         assert_same_run(together[name], in_turn[name])
+
+
+class Cap(Controller):
+    remembers = ("calls",)
+
+    def __init__(self, share):
+        self.share, self.calls = share, 0
+
+    def start(self, setup):
+        self.rated_mw = setup.grid.renewables.rated_mw
+
+    def control(self, observation):
+        self.calls += 1
+        return Setpoints(renewable_p_mw=self.share * self.rated_mw)
+
+
+def test_a_changed_controller_object_is_refused_and_the_same_one_resumes(tmp_path):
+    def made_for(share):
+        class Made(Controller):
+            def control(self, observation):
+                return Setpoints(renewable_p_mw=share)
+
+        return {"made": Made()}
+
+    study, cap = busy_scenario(), Cap(0.9)
+    for same in (cap, cap):
+        with pytest.raises(KeyboardInterrupt):
+            simulate(study, same, out=tmp_path, resume=True, progress=interrupt)
+    simulate(study, made_for(0.9), out=tmp_path, resume=True)
+    simulate(study, made_for(0.9), out=tmp_path, resume=True)
+    cap.share = 0.1
+    other_code = type("Cap", (Cap,), {"control": lambda self, observation: None})
+    for changed in (cap, Cap(0.1), Cap(np.full(8, 0.9)), other_code(0.9), made_for(0.1)):
+        with pytest.raises(InputError, match=r"controller '\w+' changed"):
+            simulate(study, changed, out=tmp_path, resume=True)
+    assert_same_run(
+        simulate(study, Cap(0.9), out=tmp_path, resume=True)["Cap"], simulate(study, Cap(0.9))["Cap"]
+    )

@@ -145,6 +145,13 @@ class Vehicles(Device):
                 self._soc[row],
             )
 
+    def short_mwh(self) -> float:
+        """What the sessions that ended in the interval just finished lack of their targets."""
+        if not self._fleet or self._moves[1] == self._moves[3]:
+            return 0.0
+        ended = self._stays.by_departure[self._moves[1] : self._moves[3]]
+        return float((self._sessions.target_mwh[ended] - self._stays.departure_mwh[ended]).clip(0).sum())
+
     def close(self, count: int) -> dict[str, Columns]:
         """Carry open sessions over, and return the table `sessions` with those that have ended."""
         if not self._fleet:

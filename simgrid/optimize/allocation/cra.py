@@ -155,6 +155,7 @@ def _solve_chain(work: Floats, n: int) -> None:
 
 @finite_kernel
 def _move(work: Floats, n: int, size: float) -> None:
+    """Take this share of the Newton step in the values, the slacks and the multipliers."""
     for k in range(2):
         for i in range(n):
             work[VALUE + k, i] += size * work[STEP + k, i]

@@ -7,9 +7,20 @@ from simgrid._arrays import Floats, Ints
 from simgrid.errors import InputError, suggest
 from simgrid.results.metrics.periods import By, by_controller, months_of, per_element, period_names, period_of
 from simgrid.results.store.runs import Results, Run
+from simgrid.results.store.totals import SHORT_KWH, session_summands, violating
+
+_ENERGY_FIGURES = ("ev_requested_kwh", "ev_delivered_kwh", "ev_unmet_kwh")
+_SHORTFALL_FIGURES = (
+    "ev_surplus_kwh",
+    "ev_sessions",
+    "ev_short_sessions",
+    "ev_short_mean_kwh",
+    "ev_short_max_kwh",
+)
 
 
 def baseline_of(results: Results, baseline: str | None) -> str:
+    """The run that gains are measured against: the one named, else `rule`, else the first."""
     if baseline is not None and baseline not in results:
         raise InputError(
             f"{results.folder}: there is no run '{baseline}' to take as the "
@@ -90,6 +101,7 @@ def _figures(run: Run, by: By, capacity_mwh: float) -> pd.DataFrame:
         return np.fmax.reduceat(values.to_numpy()[order], starts)
 
     available_mwh, curtailed_mwh = total(rows.available_mw) * step_h, total(rows.curtailed_mw) * step_h
+    sessions = _session_figures(run, by, periods)
     figures = {
         "intervals": np.diff(starts, append=len(rows)),
         "failed_intervals": total(~rows.converged),
@@ -108,26 +120,42 @@ def _figures(run: Run, by: By, capacity_mwh: float) -> pd.DataFrame:
         "peak_import_mw": largest(rows.import_mw).clip(0),
         "peak_export_mw": largest(-rows.import_mw).clip(0),
         "cost": total(rows.cost),
-        **_session_figures(run, by, periods),
+        **{key: sessions[key] for key in _ENERGY_FIGURES},
         "battery_cycles": _ratio(total(rows.battery_drawn_mwh), capacity_mwh),
         "tap_operations": total(rows.tap_operations),
         "solves": total(rows.solves),
         "fallbacks": total(rows.fallback),
         **_solve_times(rows, period, periods),
+        "violating_intervals": total(violating(rows)),
     }
+    if "beyond_control" in rows:  # runs that earlier versions stored lack these
+        figures |= {
+            "beyond_control_intervals": total(rows.beyond_control),
+            "missed_intervals": total(violating(rows) & ~rows.beyond_control),
+            "relief_mwh": total(rows.relief_mw) * step_h,
+            "stored_start_mwh": rows.stored_start_mwh.to_numpy()[order][starts],
+            "stored_end_mwh": rows.stored_end_mwh.to_numpy()[order][np.r_[starts[1:], len(rows)] - 1],
+            **{key: sessions[key] for key in _SHORTFALL_FIGURES},
+        }
     return pd.DataFrame(figures, index=pd.Index(period_names(periods, by), name="period"))
 
 
 def _session_figures(run: Run, by: By, periods: Ints) -> dict[str, Floats]:
     """A session counts in the period in which it began."""
-    figures = {key: np.zeros(len(periods)) for key in ("requested_kwh", "delivered_kwh", "unmet_kwh")}
+    figures = {key: np.zeros(len(periods)) for key in (*_ENERGY_FIGURES, *_SHORTFALL_FIGURES)}
+    short_sum_kwh = np.zeros(len(periods))
     for sessions in run.parts("sessions") if "sessions" in run.tables else ():
         place = np.searchsorted(
             periods, period_of(months_of(pd.DatetimeIndex(sessions.arrival), run.zone), by)
         )
-        for key, total in figures.items():
-            np.add.at(total, place, sessions[key].to_numpy())
-    return {f"ev_{key}": total for key, total in figures.items()}
+        for key, values in session_summands(sessions).items():
+            np.add.at(figures[key], place, np.asarray(values, float))
+        if "short_kwh" in sessions:
+            short_kwh = sessions.short_kwh.where(sessions.short_kwh > SHORT_KWH, 0.0).to_numpy()
+            np.add.at(short_sum_kwh, place, short_kwh)
+            np.maximum.at(figures["ev_short_max_kwh"], place, short_kwh)
+    figures["ev_short_mean_kwh"] = short_sum_kwh / figures["ev_short_sessions"].clip(1)
+    return figures
 
 
 def _solve_times(rows: pd.DataFrame, period: Ints, periods: Ints) -> dict[str, Floats]:

@@ -26,6 +26,7 @@ def period_of(months: Ints, by: By) -> Ints:
 
 
 def period_names(periods: Ints, by: By) -> list[str]:
+    """The labels of periods that `period_of` has numbered."""
     if by == "month":
         return [f"{1970 + period // 12}-{period % 12 + 1:02d}" for period in periods]
     if by == "season":

@@ -10,6 +10,7 @@ METRICS = (*SUMMARY, "curtailed_percent")
 
 
 def check_metric(metric: str) -> None:
+    """Refuse a name that is no column of a sweep's table."""
     if metric not in METRICS:
         raise InputError(
             f"there is no metric '{metric}'.{suggest(metric, METRICS) or f' Choose from {METRICS}.'}"
@@ -17,6 +18,7 @@ def check_metric(metric: str) -> None:
 
 
 def varied_keys(table: pd.DataFrame) -> list[str]:
+    """The scenario keys that a sweep varied: the columns before `controller`."""
     return list(table.columns[: table.columns.get_loc("controller")])
 
 

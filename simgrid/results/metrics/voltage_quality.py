@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from simgrid._arrays import Bools, Ints
+from simgrid.grid.model import VOLTAGE_TOLERANCE_PU
 from simgrid.results.metrics.periods import by_controller
 from simgrid.results.store.runs import Results, Run
 
@@ -33,10 +34,14 @@ def voltage_quality(
     """By controller and local week from Monday: has every bus `share` of its values within `band_pu`,
     and all within `outer_band_pu`?
 
+    The bands have the tolerance of every other limit, 1e-5 pu.
     A bus isn't judged while it is dead. A week with an interval that didn't converge doesn't pass.
     `ten_minute_means` is false, and `attrs["basis"]` says why, if the step doesn't allow such means.
     """
     runs, buses = results.recorded("voltages"), results.elements("buses").index
+    band_pu, outer_band_pu = (
+        (low - VOLTAGE_TOLERANCE_PU, high + VOLTAGE_TOLERANCE_PU) for low, high in (band_pu, outer_band_pu)
+    )
     table = by_controller(
         {name: _weeks(run, buses, band_pu, share, outer_band_pu) for name, run in runs.items()}
     )

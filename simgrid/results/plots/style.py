@@ -36,6 +36,7 @@ def colours(controllers: Iterable[str]) -> dict[str, str]:
 
 
 def colour_of(results: Results, controller: str) -> str:
+    """A run's colour, which is the same in all plots of a study."""
     return colours(results.study["runs"])[controller]
 
 
@@ -46,6 +47,7 @@ def plain(name: object) -> str:
 
 
 def axes_for(ax: Axes | None) -> Axes:
+    """The caller's axes, or new ones."""
     if ax is None:
         from matplotlib import pyplot
 
@@ -67,6 +69,7 @@ def run_of(results: Results, controller: str | None, table: str = "intervals") -
 
 
 def label_of(quantity: str) -> str:
+    """A column's name in words, with its unit."""
     if quantity not in QUANTITIES:
         raise InputError(f"can't plot '{quantity}'; choose from {', '.join(QUANTITIES)}")
     return QUANTITIES[quantity]
@@ -90,6 +93,7 @@ def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object]) -> None:
 
 
 def name_run(ax: Axes, run: Run) -> None:
+    """Say on the axes which run they show."""
     ax.set_title(plain(run.name), loc="left", fontsize="medium", y=1, pad=4)
 
 

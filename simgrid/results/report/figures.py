@@ -16,6 +16,8 @@ Draw = Callable[..., Any]  # takes ax=
 
 
 class Sheet(NamedTuple):
+    """One figure of the report, with its file's name and its words."""
+
     name: str  # of the file
     title: str
     caption: str

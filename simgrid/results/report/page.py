@@ -37,6 +37,7 @@ _LISTED_SPELLS = 20
 
 @collected_rarely()
 def write(results: Results, picture: str, baseline: str | None) -> Path:
+    """Write the metrics, the plots in the format `picture`, and the page. Returns the page's path."""
     if picture not in ("png", "svg", "pdf"):
         raise InputError(f"plots can be saved as png, svg or pdf, not '{picture}'")
     baseline = baseline_of(results, baseline)

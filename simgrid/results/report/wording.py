@@ -16,21 +16,41 @@ _ROWS = (
     ("Overvoltage intervals", "overvoltage_intervals", ",.0f", True),
     ("Undervoltage intervals", "undervoltage_intervals", ",.0f", True),
     ("Overload intervals", "overload_intervals", ",.0f", True),
+    ("Unbalance intervals", "unbalance_intervals", ",.0f", False),
+    ("Highest unbalance (%)", "unbalance_max_percent", ".2f", False),
+    ("Highest neutral current (A)", "neutral_max_a", ".1f", False),
+    ("Violating intervals beyond control", "beyond_control_intervals", ",.0f", False),
+    ("Violating intervals missed", "missed_intervals", ",.0f", False),
     ("Available (MWh)", "available_mwh", "", False),
     ("Curtailed (MWh)", "curtailed_mwh", "", False),
     ("Curtailed (%)", "curtailed_percent", ".2f", False),
+    ("Spent on limits beyond control (MWh)", "relief_mwh", "", False),
     ("Losses (MWh)", "loss_mwh", "", True),
     ("Unserved (MWh)", "unserved_mwh", "", False),
     ("EV requested (kWh)", "ev_requested_kwh", "", False),
     ("EV delivered (kWh)", "ev_delivered_kwh", "", False),
     ("EV unmet (kWh)", "ev_unmet_kwh", "", False),
+    ("EV charge above target (kWh)", "ev_surplus_kwh", "", False),
+    ("EV sessions that end short", "ev_short_sessions", ",.0f", False),
+    ("Their mean shortfall (kWh)", "ev_short_mean_kwh", "", False),
+    ("Their largest shortfall (kWh)", "ev_short_max_kwh", "", False),
+    ("Stored at the start (MWh)", "stored_start_mwh", "", False),
+    ("Stored at the end (MWh)", "stored_end_mwh", "", False),
     ("Cost", "cost", "", False),
     ("Tap operations", "tap_operations", ",.0f", False),
+    ("Capacitor switchings", "capacitor_switchings", ",.0f", False),
     ("Solves", "solves", ",.0f", False),
     ("Fallbacks", "fallbacks", ",.0f", False),
     ("Failed intervals", "failed_intervals", ",.0f", True),
     ("Seconds", "seconds", ".2f", True),
 )
+# These rows show whenever the other figure is there, and only then.
+_SHOWN_WITH = {
+    "missed_intervals": ["beyond_control_intervals"],
+    "relief_mwh": ["beyond_control_intervals", "relief_mwh"],
+    "stored_start_mwh": ["stored_start_mwh", "stored_end_mwh"],
+    "stored_end_mwh": ["stored_start_mwh", "stored_end_mwh"],
+}
 
 
 def number(value: float, largest: float | None = None) -> str:
@@ -55,8 +75,10 @@ def comparison(results: Results) -> pd.DataFrame:
     """The summary as text, one column per controller."""
     summary, rows = with_shares(results.summary), {}
     for label, key, style, always in _ROWS:
+        if key not in summary:  # a balanced grid, or stored by an earlier version
+            continue
         values = summary[key].astype(float)
-        if always or (values.abs() > 1e-6).any():
+        if always or (summary[_SHOWN_WITH.get(key, [key])].astype(float).abs() > 1e-6).any(axis=None):
             largest = values.abs().max()
             rows[label] = [
                 format(value, style) if style and pd.notna(value) else number(value, largest)
@@ -87,7 +109,14 @@ def caveats(results: Results) -> list[str]:
                 found.append(f"{name}: {totals[key]:,} of {totals['intervals']:,} intervals {meaning}.")
         if totals["unserved_mwh"]:
             found.append(f"{name}: {number(totals['unserved_mwh'])} MWh of demand had no path to a slack.")
-        if totals["ev_unmet_kwh"] > 1e-3:
+        if short := totals.get("ev_short_sessions"):
+            found.append(
+                f"{name}: {short:,} of {totals['ev_sessions']:,} EV sessions ended short, by "
+                f"{number(totals['ev_short_mean_kwh'])} kWh on average; "
+                f"{number(round(totals['ev_unmet_kwh'], 6))} kWh were never made up. "
+                "The table 'sessions' says which."
+            )
+        elif short is None and totals["ev_unmet_kwh"] > 1e-3:
             found.append(
                 f"{name}: EVs left {number(totals['ev_unmet_kwh'])} kWh short; the table 'sessions' says "
                 "which."
@@ -141,8 +170,22 @@ def _violations(name: str, row: pd.Series) -> str:
         (row.overvoltage_intervals, f"voltage up to {row.vm_max_pu:.3f} pu"),
         (row.undervoltage_intervals, f"voltage down to {row.vm_min_pu:.3f} pu"),
         (row.overload_intervals, f"loading up to {row.loading_max_percent:.1f}\u00a0%"),
+        (row.get("unbalance_intervals"), f"unbalance up to {row.get('unbalance_max_percent', 0):.2f}\u00a0%"),
     )
     return (
         f"Under {_called(name)}, {row.violating_intervals:,} of {row.intervals:,} intervals violate a limit, "
         f"with {_listed([text for count, text in extremes if count])}."
+    ) + _beyond_control(row)
+
+
+def _beyond_control(row: pd.Series) -> str:
+    """How many of a run's violating intervals its controller had no means against."""
+    if not row.get("beyond_control_intervals", 0) > 0:
+        return ""
+    spent = f"{number(row.relief_mwh)} MWh were" if row.relief_mwh > 1e-6 else "no energy was"
+    if not row.missed_intervals:
+        return f" All of them are beyond its control, and {spent} spent on easing them."
+    return (
+        f" Of these, {row.beyond_control_intervals:,.0f} are beyond its control and "
+        f"{row.missed_intervals:,.0f} were missed; {spent} spent on easing limits that it can't keep."
     )

@@ -36,6 +36,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Write a JSON file, which replaces any earlier one at once."""
     with replacing(path) as temporary:
         temporary.write_text(json.dumps(content, default=str), encoding="utf-8")
 
@@ -58,6 +59,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def part_path(folder: Path, table: str, number: int) -> Path:
+    """Where a numbered part of a run's table lies."""
     return folder / table / f"part-{number:05d}.parquet"
 
 
@@ -69,11 +71,13 @@ def remove_parts(folder: Path, first: int) -> None:
 
 
 def write_checkpoint(folder: Path, parts: int, arrays: Mapping[str, Any]) -> None:
+    """Store the state from which a run goes on after this many parts."""
     with replacing(folder / f"checkpoint-{parts}.npz") as temporary:
         np.savez(temporary, **arrays)
 
 
 def read_checkpoint(folder: Path, parts: int) -> dict[str, np.ndarray]:
+    """The arrays that `write_checkpoint` stored."""
     path = folder / f"checkpoint-{parts}.npz"
     try:
         with np.load(path, allow_pickle=False) as stored:
@@ -83,6 +87,7 @@ def read_checkpoint(folder: Path, parts: int) -> dict[str, np.ndarray]:
 
 
 def remove_checkpoints(folder: Path, but: int | None) -> None:
+    """Remove all checkpoints but the one after this many parts."""
     for path in folder.glob("checkpoint-*.npz"):
         if path.name != f"checkpoint-{but}.npz":
             path.unlink()

@@ -1,5 +1,6 @@
 """Reading a stored study."""
 
+import html
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -30,17 +31,22 @@ class Run:
     def __repr__(self) -> str:
         return f"<Run '{self.name}': {self.manifest['totals']['intervals']} intervals, {self.status}>"
 
+    def _repr_html_(self) -> str:
+        return _as_html(self, pd.Series(self.manifest["totals"], dtype=object, name=self.name).to_frame())
+
     @property
     def status(self) -> str:
-        """ "complete", "incomplete" (interrupted, or still running) or "stopped" (its controller failed)."""
+        """Either "complete", "incomplete" (interrupted, or still running) or "stopped" (by a failure)."""
         return str(self.manifest["status"])
 
     @property
     def zone(self) -> str:
+        """The scenario's time zone, in which periods are counted."""
         return str(self.manifest["time"]["zone"])
 
     @property
     def step_h(self) -> float:
+        """The length of an interval in hours."""
         return float(self.manifest["time"]["step_s"] / 3600)
 
     @cached_property
@@ -129,6 +135,9 @@ class Results(Mapping[str, Run]):
     def __repr__(self) -> str:
         return f"<Results of '{self.study['name']}' in {self.folder}: {', '.join(self)}>"
 
+    def _repr_html_(self) -> str:
+        return _as_html(self, self.summary.astype(object).T)
+
     def recorded(self, table: str = "intervals") -> dict[str, Run]:
         """The runs that have rows of this table."""
         return {
@@ -161,7 +170,7 @@ class Results(Mapping[str, Run]):
         return pd.DataFrame(self.summary_rows(), columns=columns).set_index("controller")
 
     def elements(self, kind: str) -> pd.DataFrame:
-        """The scenario's "buses", "branches", "plants" or "batteries", named as in the traces."""
+        """The "buses", "branches", "plants", "batteries" or "generators", named as in the traces."""
         if kind not in self.study["elements"]:
             raise InputError(f"no elements '{kind}'; there are {', '.join(self.study['elements'])}")
         columns = self.study["elements"][kind]  # JSON has null for NaN and for "no limit"
@@ -169,6 +178,12 @@ class Results(Mapping[str, Run]):
             key: np.array(values, float) if None in values else values for key, values in columns.items()
         }
         return pd.DataFrame(typed).set_index("name")
+
+
+def _as_html(shown: Run | Results, figures: pd.DataFrame) -> str:
+    """For notebooks: a heading and a table, with all names escaped."""
+    table = figures.to_html(float_format=lambda value: f"{value:,.6g}", na_rep="–")
+    return f"<p>{html.escape(repr(shown)[1:-1])}</p>{table}"
 
 
 def open_results(folder: str | Path) -> Results:

@@ -59,6 +59,7 @@ class ModelFleet:
         np.minimum.at(self._first_arrival_s, opening.ev, opening.arrival_s)
 
     def arriving(self, first: int, last: int) -> Sessions:
+        """Sessions that begin in the intervals first ≤ t < last. An EV's first one follows a full charge."""
         stays = self._stays(first * self._time.step_s, last * self._time.step_s)
         is_first = stays.arrival_s == self._first_arrival_s[stays.ev]
         return stays.changed(arrival_mwh=np.where(is_first, self._target_mwh - stays.trip_mwh, np.nan))
