@@ -152,6 +152,21 @@ def test_a_refusal_names_the_key_that_settles_it(load, layout, message):
         load(LAYOUTS[layout][0])
 
 
+@pytest.mark.parametrize("between", ["\ntime,daily\n", "========\nCosts\ntime,kw\n"])
+def test_a_second_table_is_left_out_with_a_warning(load, between):
+    scenario = load("time,kw\n" + rows("{t},2") + between + rows("{t},9"))
+    np.testing.assert_allclose(kw(scenario), 2)
+    assert "a second table begins here" in scenario.warnings[0]
+
+
+def test_a_value_for_the_skipped_hour_in_a_file_that_repeats_the_autumn_hour(load):
+    text = "time,kw\n" + rows("{t:%F %T},1", "2025-03-30", 5100, zone=BERLIN) + "2025-03-30 02:00:00,7\n"
+    first, *lines = text.splitlines(keepends=True)
+    scenario = load(first + "".join(sorted(lines)), "2025-03-30", "2025-03-31")
+    np.testing.assert_allclose(kw(scenario), np.ones(23))
+    assert "although they have values" in scenario.warnings[0]
+
+
 def test_a_series_is_read_and_hashed_like_a_file(load):
     series = pd.Series(
         np.arange(24.0) % 5, pd.date_range("2025-01-14", periods=24, freq="h", tz=BERLIN), name="p_kw"

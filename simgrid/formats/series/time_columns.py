@@ -39,8 +39,7 @@ def time_columns(table: DataTable, named: str | Sequence[str] | None) -> tuple[s
         return (_date_beside(table, first), *_with_minute(table, first))
     first = first or _dated_column(table)
     days = _sample(table, first)
-    stamps = parse_stamps(days, day_first=True).clock_s
-    if len(set(days)) < len(days) and not (stamps % DAY_S > 0).any():
+    if len(set(days)) < len(days) and not (parse_stamps(days, day_first=True).clock_s % DAY_S > 0).any():
         return (first, *_clock_beside(table, first))
     return (first,)
 

@@ -197,9 +197,11 @@ def _body(rows: Iterable[Row], path: Path, keys: set[str], delimiter: str, optio
 
 
 def _cut_second_table(rows: list[Row], header: list[Any], path: Path) -> tuple[str, ...]:
-    """Remove what follows a blank line and another header that starts as the first; warn if there is any."""
+    """Remove a second table, which follows a rule, or a blank line with another header; return a warning."""
     for place, (line, cells) in enumerate(rows):
-        if cells[0] == header[0] != "" and cells != header and place and rows[place - 1][0] < line - 1:
+        is_header = cells[0] == header[0] != "" and cells != header and rows[place - 1][0] < line - 1
+        is_rule = len(cells) == 1 and str(cells[0]).startswith("=====") and _is_dated(rows[0][1][:1])
+        if place and (is_header or (is_rule and any(_is_dated(later) for _, later in rows[place:]))):
             del rows[place:]
             return (f"{path}, line {line}: a second table begins here, and was left out.",)
     return ()

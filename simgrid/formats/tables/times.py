@@ -32,7 +32,7 @@ _MONTHS = {name: month for month, names in enumerate(_MONTH_NAMES, start=1) for 
 ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2}
 ZONE_HOURS |= {"wet": 0, "west": 1, "eet": 2, "eest": 3, "edt": -4, "est": -5, "cdt": -5, "mdt": -6}
 ZONE_HOURS |= {"mst": -7, "pdt": -7, "pst": -8}  # BST and CST each mean several zones
-_INTERVAL = re.compile(r"(.*?\d:\d\d.*?) (?:-|–|to|bis) (.*)")
+_INTERVAL = re.compile(r"([^:]*\d:\d\d.*?) (?:-|–|to|bis) (.*)")
 _COMPACT_HOUR = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)([012]\d)(:\d\d)?")
 _STAMP = re.compile(
     r"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ )?
@@ -73,6 +73,8 @@ def join_time(parts: Sequence[str]) -> str:
     """One text from the cells of a date and a clock time; either may be spread over several cells."""
     if not any(parts):
         return ""
+    if len(parts) == 2 and len(parts[0]) == 10 and parts[1][2:3] == ":" and len(parts[1]) <= 8:
+        return f"{parts[0]} {parts[1]}"  # the usual case, quickly
     if len(parts) > 2 and parts[0].isdecimal() and len(parts[0]) <= 4 and len(parts[1]) <= 4:
         day, clock = "-".join(parts[:3]), list(parts[3:])
     else:  # a spreadsheet's dates come with a time of midnight
@@ -97,7 +99,7 @@ def order_matters(cells: Sequence[str]) -> bool:
 
 def _stamp(cell: str, day_first: bool) -> tuple[float, float]:
     text = " ".join(cell.lower().removeprefix("'").split())
-    if interval := _INTERVAL.fullmatch(text):  # as in ENTSO-E's exports
+    if len(text) > 20 and (interval := _INTERVAL.fullmatch(text)):  # as in ENTSO-E's exports
         text = interval[1]
     if found := _STAMP.fullmatch(text):
         seconds, offset_s = _clock(found["clock"]) if found["clock"] else (0.0, np.nan)
@@ -165,6 +167,11 @@ def to_utc(stamps: Stamps, zone: str) -> Instants:
 
     earlier, later = stamps.clock_s - stamps.offset_s, stamps.clock_s - stamps.offset_s
     local = np.isnan(stamps.offset_s) & ~np.isnan(stamps.clock_s)
+    # Only the days around a clock change need a look at each time, which is slow.
+    days, day = np.unique(stamps.clock_s[local] // DAY_S, return_inverse=True)
+    before_s, after_s = (offsets_s((days + shift) * DAY_S, zone)[day] for shift in (-1, 2))
+    earlier[local] = later[local] = stamps.clock_s[local] - before_s
+    local[local] = before_s != after_s
     clock = pd.DatetimeIndex(stamps.clock_s[local].astype(np.int64).astype("datetime64[s]"))
     both = []
     for summer in (True, False):

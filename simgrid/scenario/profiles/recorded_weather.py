@@ -40,6 +40,7 @@ class RecordedWeather:
         self._clean: dict[str, Floats] = {}
         self._quarters: dict[str, Floats] = {}
         self._has_sky = False
+        self._last_year = (0, np.zeros(0, np.int64))  # the year last asked for, and its quarter-hours
         self.place = self._place()
         edges_s = self._record.edges_s
         # Only whole quarter-hours are used, but a year that comes again wraps around.
@@ -185,7 +186,9 @@ class RecordedWeather:
         return quarter.clip(0, self._count - 1)
 
     def _year(self, name: str, year: int) -> Floats:
-        return self._quarters[name][self._quarter_at(quarter_hours(year, self._time.zone))]
+        if self._last_year[0] != year:
+            self._last_year = (year, self._quarter_at(quarter_hours(year, self._time.zone)))
+        return self._quarters[name][self._last_year[1]]
 
     @cached_property
     def _rows(self) -> slice:
@@ -221,9 +224,12 @@ class RecordedWeather:
         self._clean[name], lag_s = values, 0 if name in IRRADIANCES else self._record.air_lag_s
         edges_s = self._edges_s + lag_s
         edges_s[[0, -1]] = self._edges_s[[0, -1]]  # the first and the last value hold to the file's ends
-        self._quarters[name] = Steps(edges_s, values[:, None]).means(
-            self._first_s, MODEL_STEP_S, self._count
-        )[:, 0]
+        quarters, within_s = np.divmod(edges_s - self._first_s, MODEL_STEP_S)
+        if not within_s.any() and (quarters[0], quarters[-1]) == (0, self._count):
+            self._quarters[name] = np.repeat(values, np.diff(quarters))
+        else:
+            means = Steps(edges_s, values[:, None]).means(self._first_s, MODEL_STEP_S, self._count)
+            self._quarters[name] = means[:, 0]
 
     def _without_gaps(self, name: str) -> Floats:
         values, (lowest, highest) = self._record.columns[name][self._rows].copy(), _RANGES[name]
