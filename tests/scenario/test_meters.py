@@ -9,6 +9,7 @@ import pytest
 from simgrid import load_scenario
 from simgrid.errors import InputError
 from simgrid.formats.meters import pieces, scratch
+from simgrid.scenario import copy_scenario
 from simgrid.scenario.meters import layouts
 
 ZONE = "Europe/Berlin"
@@ -267,3 +268,12 @@ def test_a_row_per_meter_and_day(load):
         time__end="2025-01-03",
     )
     same(kw(scenario), KW[:48])
+
+
+def test_a_copy_takes_the_folder_and_the_mapping_along(load, tmp_path):
+    (tmp_path / "meters").mkdir()
+    KW["house 0"].to_csv("meters/m1.csv")
+    (tmp_path / "map.csv").write_text("meter,element\nm1,house 1")
+    settings = load({"file": str(tmp_path / "meters"), "mapping": "map.csv", "unit": "kW"}).settings
+    same(kw(load_scenario(copy_scenario(settings, "copy")))[:, 1], KW["house 0"])
+    assert (tmp_path / "copy/inputs/meters/m1.csv").exists()

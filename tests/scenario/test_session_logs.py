@@ -134,3 +134,15 @@ def test_a_zone_beside_the_times(study):
         'columns = { arrival = ["Start Date", "Start Time Zone"], departure = ["End Date", "End Time Zone"] }'
     )
     assert sessions_of(study(toml))[["arrival_s", "departure_s"]].to_numpy().tolist() == [[14_400, 18_000]]
+
+
+def test_a_zone_and_a_unit_in_the_header(study):
+    toml = ANYWHERE + 'max_charge_kw = 7\n[ev.columns]\narrival = "In (UTC+1)"\ndeparture = "Out (UTC+1)"\n'
+    text = "In (UTC+1),Out (UTC+1),Energy (Wh)\n2026-01-14 14:00,2026-01-14 16:00,5000"
+    scenario = study(toml + 'energy_wh = "Energy (Wh)"', log=text)
+    assert sessions_of(scenario).arrival_s.tolist() == [3600]
+    assert not scenario.warnings
+    contradicted = study(toml + 'energy_kwh = "Energy (Wh)"', {"ev.zone": "UTC"})
+    assert sessions_of(contradicted).arrival_s.tolist() == [7200]
+    assert 'ev.zone = "UTC" was used' in contradicted.warnings[0]
+    assert "states Wh, but ev.columns names it as energy_kwh" in contradicted.warnings[2]

@@ -10,6 +10,7 @@ import numpy as np
 from simgrid._arrays import Floats, Ints, Texts
 from simgrid.errors import suggest
 from simgrid.formats.buses import BusFinder
+from simgrid.formats.series.stated import unit_in
 from simgrid.formats.session_logs import acn
 from simgrid.formats.session_logs.layouts import Columns, Layout, layout_of
 from simgrid.formats.session_logs.rows import LogTable
@@ -66,10 +67,9 @@ def read_sessions(source: DataTable, finder: BusFinder, options: LogOptions) -> 
     own = layout.kind == "own"
     metered = not own if options.metered is None else options.metered
     station, ev, node = _places(table, layout, finder, options)
-    usual_zone = {"ElaadNL": "UTC", "ACN-Data": options.zone or "UTC"}.get(layout.kind)
-    arrival_s, departure_s, declared_s = stay_times(
-        table, layout, usual_zone or options.zone or options.local_zone
-    )
+    given_zone = None if layout.kind == "ElaadNL" else options.zone
+    usual_zone = "UTC" if layout.kind in ("ElaadNL", "ACN-Data") else options.local_zone
+    arrival_s, departure_s, declared_s = stay_times(table, layout, given_zone, usual_zone)
     logged_mwh = _quantity(table, layout, "energy", _KWH)
     asked_mwh = _requests_mwh(table, logged_mwh) if options.use_requests else logged_mwh
     rated_mw = np.array(_by_station(station, options.station_kw, np.nan)) * 1e-3
@@ -174,6 +174,10 @@ def _quantity(
     """In MW or MWh, from the column that is named for `stem` in any of the units."""
     for unit, factor in units.items():
         if names := layout.columns.get(f"{stem}_{unit}"):
+            if (stated := unit_in(names[0])) and stated.lower() in set(units) - {unit}:
+                table.warnings.append(
+                    f"{table.path}: {names[0]} states {stated}, but ev.columns names it as {stem}_{unit}."
+                )
             return table.numbers(names[0], None if default is None else default / factor) * factor
     return table.quantity(stem, units, default)
 

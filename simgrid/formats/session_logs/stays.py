@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from simgrid._arrays import Floats, Texts
+from simgrid.formats.series.stated import zone_in
 from simgrid.formats.session_logs.acn import last_input
 from simgrid.formats.session_logs.layouts import Layout
 from simgrid.formats.tables import DataTable
@@ -15,16 +16,24 @@ _DURATION = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d(?:\.\d+)?))?")
 _DURATION_UNITS_S = {"duration_s": 1.0, "duration_min": 60.0, "duration_h": 3600.0}
 
 
-def stay_times(table: DataTable, layout: Layout, zone: str) -> tuple[Floats, Floats, Floats]:
+def stay_times(
+    table: DataTable, layout: Layout, given_zone: str | None, usual_zone: str
+) -> tuple[Floats, Floats, Floats]:
     """Arrival, departure and declared departure, in seconds since 1970 in UTC.
 
-    In the hour that the clocks repeat, the first pass that fits counts.
+    Times without an offset are in the given zone, else in one that their header states, else in the usual
+    one. In the hour that the clocks repeat, the first pass that fits counts.
     """
     duration_s = _duration_s(table, layout)
     meanings = ["arrival", "declared_departure", *(["departure"] if duration_s is None else [])]
     texts = [_texts(table, layout, meaning) for meaning in meanings]
     times: dict[str, Floats] = {}
     for meaning, (name, cells), stamps in zip(meanings, texts, table.stamps(*texts), strict=True):
+        zone = (
+            _zone(table, name, given_zone, usual_zone)
+            if np.isnan(stamps.offset_s[cells != ""]).any()
+            else "UTC"
+        )
         earlier_s, later_s, skipped = to_utc(_with_stated_zone(table, layout, meaning, stamps), zone)
         cause = f"{name} '{{}}' doesn't exist in {zone}, where the clocks skip it. Is ev.zone right?"
         table.refuse(skipped, cause, cells)
@@ -46,6 +55,18 @@ def _texts(table: DataTable, layout: Layout, meaning: str) -> tuple[str, Texts]:
     if not required and layout.kind == "ACN-Data" and not table.find(names[0]):
         return names[0], last_input(table.texts("userInputs", required=False), "requestedDeparture")
     return " with ".join(names), table.joined(names, required)
+
+
+def _zone(table: DataTable, name: str, given: str | None, usual: str) -> str:
+    """The zone of a column such as "Start (UTC)"."""
+    stated = zone_in(name)
+    if isinstance(stated, int):  # the signs of the Etc zones are the reverse of the offsets'
+        stated = None if stated % 3600 else f"Etc/GMT{-stated // 3600:+}" if stated else "UTC"
+    if stated and given and stated != given:
+        table.warnings.append(f'{table.path}: {name} states its zone, but ev.zone = "{given}" was used.')
+    elif stated and not given and stated != usual:
+        table.notes.append(f"{table.path.name}: the zone of {name} is the one that its name states.")
+    return given or stated or usual
 
 
 def _is_zone(name: str) -> bool:

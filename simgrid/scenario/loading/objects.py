@@ -12,7 +12,6 @@ from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from simgrid.errors import InputError, import_extra
 from simgrid.formats.stored_grid import write_grid
@@ -71,6 +70,8 @@ class _Lifter:
         """The value at this place of the document, as TOML could hold it."""
         if type(value) in (str, int, float, bool):
             return value
+        import pandas as pd
+
         if is_grid(value) and place in (("grid",), ("grid", "source")):
             name = self._keep(value, ("grid",))
             return name if len(place) == 2 else {"source": name}
@@ -87,6 +88,8 @@ class _Lifter:
         return value.item() if isinstance(value, np.generic) else value
 
     def _table(self, table: Mapping[Any, Any], place: tuple[str, ...]) -> dict[str, Any]:
+        import pandas as pd
+
         table = {str(key): value for key, value in table.items()}
         if "data" in table and _takes_data(place):
             data = table.pop("data")
@@ -101,6 +104,8 @@ class _Lifter:
         return {key: self.plain(value, (*place, key)) for key, value in table.items()}
 
     def _pandas(self, value: Any, place: tuple[str, ...]) -> Any:
+        import pandas as pd
+
         key = place[-1]
         if place[0] == "profiles" and len(place) == 2:
             return {"file": self._keep(value, place)}
