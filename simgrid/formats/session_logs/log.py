@@ -206,7 +206,8 @@ def _with_metered_power(
         (table.notes if is_acn else table.warnings).append(
             f"{name}: chargers are taken to give {least_kw} kW, or the mean power that the fastest "
             f"{1 - _STATION_QUANTILE:.0%} of their sessions reach, which is up to "
-            f"{power_mw[unrated].max() * 1e3:.4g} kW. The key ev.max_charge_kw sets it, for all or by station."
+            f"{power_mw[unrated].max() * 1e3:.4g} kW. "
+            "The key ev.max_charge_kw sets it, for all or by station."
         )
     if (faster := mean_mw > power_mw * (1 + 1e-9)).any():
         table.notes.append(

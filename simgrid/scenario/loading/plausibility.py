@@ -10,6 +10,7 @@ from simgrid._arrays import Floats
 from simgrid.formats.checks import listing
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import closed_branches, supply
+from simgrid.scenario.loading.fixed_limits import limits_that_never_hold
 from simgrid.scenario.model import Scenario
 from simgrid.scenario.profiles.daylight import pv_at_night
 
@@ -47,6 +48,7 @@ def doubts(scenario: Scenario) -> Iterator[str]:
     highest_pu, lowest_pu = grid.nodes.vm_max_pu, grid.nodes.vm_min_pu
     if (lowest_pu > 1.5).any() or (highest_pu[np.isfinite(highest_pu)] > 10).any():
         yield "Some voltage limits are far above 1 pu. Are they given in volts or in percent?"
+    yield from limits_that_never_hold(scenario)
 
 
 def _peaks(scenario: Scenario) -> Floats:

@@ -52,7 +52,7 @@ class MeteredPower:
         faults: list[str] = []
         tables = MeterTables(self._entry, self._time, lambda m: bool(self._matcher.targets(m)), self._reading)
         with ThreadPoolExecutor(1) as writer:  # stores one batch while the next is made
-            stored = writer.submit(int)
+            stored = writer.submit(self._store, [], [])
             for block in tables.blocks():
                 self._steps_s.add(block.axis.step_s)
                 try:
