@@ -12,7 +12,7 @@ from simgrid.formats.tables.times import DAY_S
 
 HEADER_WORDS = (*DATE_NAMES, *TIME_NAMES, "hour", "minute")  # what shows a time series' header row
 _CAPTION_ROWS = 5  # the most that may stand between the header and the data
-_CLOCK_HEADER = re.compile(r"(\d\d?):(\d\d)(?::00)?(?: ?[-–] ?\d\d?:\d\d(?::00)?)?")
+_CLOCK_HEADER = re.compile(r"(\d\d?):(\d\d)(?::00)?(?: ?[-–_ ] ?\d\d?:\d\d(?::00)?)?")
 _COUNT_HEADER = re.compile(r"(?i)(?:h|he|hh|hr|hour|hora|ora|stunde|p|period|q|qh)?[ _]?(\d{1,3})")
 _COUNTS_PER_DAY = (24, 25, 48, 50, 96, 100)  # with and without room for the day when clocks go back
 

@@ -143,8 +143,8 @@ class ProfileFiles:
             doubt += 'If it is the output per kW of rating, set unit = "pu".'
         series = to_run(values, axis, keys, unit, time, [f"{table.path}: {what}"], self._reading)
         table.notes.append(
-            f"Profile {name}: {what} of {keys.file}, {len(table):,} rows at {axis.step_s / 60:g} min "
-            f"from {show(axis.start_s, zone)}"
+            f"Profile {name}: {what} of {keys.file}, {np.count_nonzero(axis.slot >= 0):,} rows "
+            f"at {axis.step_s / 60:g} min from {show(axis.start_s, zone)}"
             + (f" by {' and '.join(repr(column) for column in axis.columns)}" if axis.columns else "")
             + (", each time ending its interval" if keys.label == "end" and not axis.at_edges else "")
             + f"; in the run {series.values.min():.6g} to {series.values.max():.6g}"
