@@ -31,6 +31,7 @@ def feeder():
 def assert_runpp_voltages(grid, net):
     pp.runpp(net, tolerance_mva=1e-9, numba=False, lightsim2grid=False, max_iteration=50)
     ours, theirs = (
-        table.vm_pu * np.exp(1j * np.radians(table.va_degree)) for table in (power_flow(grid).buses, net.res_bus)
+        table.vm_pu * np.exp(1j * np.radians(table.va_degree))
+        for table in (power_flow(grid).buses, net.res_bus)
     )
     np.testing.assert_allclose(ours[theirs.index], theirs, atol=1e-6, rtol=0)

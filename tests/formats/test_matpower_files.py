@@ -53,7 +53,11 @@ def test_text_and_sparse_fields_of_a_mat_file(tmp_path):
     def cells(*texts):
         return np.array(texts, object)[:, None]
 
-    extras = {"bus_name": cells("a", "", "Süd"), "genfuel": cells("coal", "wind"), "A": sparse.csc_array([[1.0]])}
+    extras = {
+        "bus_name": cells("a", "", "Süd"),
+        "genfuel": cells("coal", "wind"),
+        "A": sparse.csc_array([[1.0]]),
+    }
     io.savemat(tmp_path / "case.mat", {"mpc": CASE | extras})
     grid = load_grid(tmp_path / "case.mat")
     assert grid.buses.name.tolist() == ["a", "", "Süd"]

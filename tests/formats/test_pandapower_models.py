@@ -113,7 +113,9 @@ def tables_of_version_1():
     line = {"r_ohm_per_km": 0.2, "x_ohm_per_km": 0.1, "c_nf_per_km": 250.0, "imax_ka": 0.4, "parallel": 1}
     device = {"bus": 10, "scaling": 1.0, "type": None, **on}
     return {
-        "parameters": pd.DataFrame({"parameter": {"name": "old", "version": 1.4, "f_hz": 50, "sn_kva": 1000}}),
+        "parameters": pd.DataFrame(
+            {"parameter": {"name": "old", "version": 1.4, "f_hz": 50, "sn_kva": 1000}}
+        ),
         "bus": pd.DataFrame({"vn_kv": 20.0, "type": "b", **on}, index=[2, 10]),
         "bus_geodata": pd.DataFrame({"x": [3.0], "y": [4.0]}, index=[10]),
         "ext_grid": pd.DataFrame([{"bus": 2, "vm_pu": 1.01, "va_degree": 0.0, **on}]),
@@ -131,7 +133,12 @@ def test_files_of_version_1(tmp_path, suffix):
     save_workbook(tables, tmp_path / "net.xlsx")
     grid = load_grid(tmp_path / f"net{suffix}")
     assert (grid.loads.p_mw[0], grid.renewables.p_mw[0], grid.buses.x[1]) == (3, 1, 3)
-    assert_runpp_voltages(grid, pp.from_json(str(tmp_path / "net.json")))
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20, index=[2, 10])
+    pp.create_ext_grid(net, 2, 1.01)
+    pp.create_line_from_parameters(net, 2, 10, 5, 0.2, 0.1, 250, 0.4)
+    pp.create_load(net, 10, 2, 0.5)
+    assert_runpp_voltages(grid, net)
 
 
 def test_a_workbook_of_version_2_with_coordinates(tmp_path):

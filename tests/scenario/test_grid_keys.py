@@ -42,7 +42,9 @@ def available_mwh(document):
     return simulate(load_scenario(document), ["none"]).summary.available_mwh["none"]
 
 
-@pytest.mark.parametrize(("scaling", "counts", "mwh"), [(0, True, 0), (0.5, True, 1), (2, True, 4), (0, False, 2)])
+@pytest.mark.parametrize(
+    ("scaling", "counts", "mwh"), [(0, True, 0), (0.5, True, 1), (2, True, 4), (0, False, 2)]
+)
 def test_an_sgens_scaling_holds_under_a_profile(scaling, counts, mwh):
     net = feeder()
     pp.create_sgen(net, 3, 2, scaling=scaling)
@@ -54,7 +56,9 @@ def test_an_sgens_scaling_holds_under_a_profile(scaling, counts, mwh):
 def test_genfuel():
     source = "matpower:case_ACTIVSg200"
     assert any("genfuel is ignored" in text for text in load_scenario(hours(source)).warnings)
-    assert not any("genfuel" in text for text in load_scenario(hours(source, genfuel="dispatchable")).warnings)
+    assert not any(
+        "genfuel" in text for text in load_scenario(hours(source, genfuel="dispatchable")).warnings
+    )
     before, after = load_grid(source), load_scenario(hours(source, genfuel="curtailable")).grid
     wind = np.isin(before.generators.name, after.renewables.name)
     assert after.renewables.kind.tolist() == ["wind"] * 6
@@ -73,6 +77,8 @@ def test_units_out_of_service_can_become_plants(tmp_path):
         mpc.branch = [1 2 0.01 0.05 0 100 0 0 0 0 1 -360 360];
         mpc.gen_name = {'coal 1' 'STEAM' 'Coal'; 'roof 7' 'RTPV' 'Solar'};""")
     source = str(tmp_path / "case.m")
-    assert any("has no effect" in text for text in load_scenario(hours(source, genfuel="curtailable")).warnings)
+    assert any(
+        "has no effect" in text for text in load_scenario(hours(source, genfuel="curtailable")).warnings
+    )
     plants = load_scenario(hours(source, genfuel="all_curtailable")).grid.renewables
     assert (plants.label[0], plants.kind[0], plants.p_mw[0], plants.rated_mw[0]) == ("roof 7", "pv", 0, 20)

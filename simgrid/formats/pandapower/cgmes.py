@@ -1,10 +1,12 @@
 """CGMES 2.4.15 and 3.0 models, through pandapower's converter."""
 
+import contextlib
 import io
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from simgrid.errors import InputError, import_extra
 from simgrid.formats.limits import MAX_FILE_BYTES
@@ -26,8 +28,6 @@ _NEEDED_PROFILES = {
 def from_cgmes(source: Path, files: Sequence[Path]) -> Grid:
     """Read the model at `source`, whose parts are these XML files and ZIP archives."""
     import_extra("lxml", "simbench", f"Reading {source}")
-    from pandapower.converter.cim.cim2pp.from_cim import from_cim
-
     room = _Room(source)
     with tempfile.TemporaryDirectory() as scratch:
         parts, headers = [], b""
@@ -39,16 +39,30 @@ def from_cgmes(source: Path, files: Sequence[Path]) -> Grid:
                     parts[-1].write_bytes(content)
                     headers += content[:_HEADER_BYTES]
         _check_profiles(source, headers)
-        version = "3.0" if _VERSION_3 in headers else "2.4.15"
         try:
-            with guarded(str(source), silent=True):
-                net = from_cim([str(part) for part in parts], cgmes_version=version)
+            net, warnings = _convert(source, parts, is_version_3=_VERSION_3 in headers)
+            return from_net(net, source.resolve().stem, str(source), warnings)
         except InputError as error:
-            raise InputError(f"{error}{_boundary_advice(headers)}") from error
-    try:
-        return from_net(net, source.resolve().stem, str(source))
-    except InputError as error:
-        raise InputError(*error.problems[:-1], error.problems[-1] + _boundary_advice(headers)) from error
+            if b"/EquipmentBoundary" in headers:
+                raise
+            advice = f"{source}: the model has no boundary set; if it refers to one, put both in one folder."
+            raise InputError(advice, *error.problems) from error
+
+
+def _convert(source: Path, parts: Sequence[Path], is_version_3: bool) -> tuple[Any, list[str]]:
+    """pandapower's net for these XML files, and warnings about it."""
+    from pandapower.converter.cim.cim2pp.from_cim import from_cim
+
+    files, warnings = [str(part) for part in parts], []
+    if is_version_3:
+        with contextlib.suppress(InputError), guarded(str(source), silent=True):
+            return from_cim(files, cgmes_version="3.0"), []
+        warnings.append(
+            "pandapower can't convert this model as CGMES 3.0, so it is read as 2.4.15, in which "
+            "equipment is in service whenever its terminals are connected."
+        )
+    with guarded(str(source), silent=True):
+        return from_cim(files, cgmes_version="2.4.15"), warnings
 
 
 class _Room:
@@ -95,9 +109,3 @@ def _check_profiles(source: Path, headers: bytes) -> None:
             f"{source}: the CGMES model lacks its {' and '.join(missing)} part. "
             "Put all its parts in one folder or archive, and name that."
         )
-
-
-def _boundary_advice(headers: bytes) -> str:
-    if b"/EquipmentBoundary" in headers:
-        return ""
-    return " The model has no boundary set; if it refers to one, put both in one folder and name that."

@@ -56,6 +56,10 @@ def _bring_up_to_date(net: Any) -> list[str]:
     for table in net.values():
         if isinstance(table, pd.DataFrame) and "geo" in table:
             table["geo"] = _geo([point(cell) for cell in table["geo"]], table.index)
+    if "sn_kva" in net or "p_kw" in net.load:  # version 1 left out the tables that were empty
+        for name in ("gen", "sgen"):
+            if net[name].empty:
+                net[name] = net[name].rename(columns={"p_mw": "p_kw", "q_mvar": "q_kvar"})
     pandapower.convert_format(net)
 
     net["controller"] = controllers
