@@ -71,6 +71,8 @@ def _running(controllers: pd.DataFrame) -> list[tuple[Any, Saved]]:
 def _series(controller: dict[str, Any], steps: pd.Index | None) -> tuple[pd.Index, Written]:
     """A controller's time steps, which must be `steps` if those are given, and what it writes."""
     element, column = str(controller.get("element")), str(controller.get("variable"))
+    if (element, column) == ("ext_grid", "vm_pu"):
+        raise _Unusable("give the outer grid's voltage as a profile, with the key grid.outer_vm_pu")
     if (element, column) not in _FOLLOWED:
         raise _Unusable(f"simgrid takes no series for {element}.{column} from a net")
     source = opened(controller["data_source"])

@@ -7,6 +7,7 @@ import numpy as np
 from simgrid.formats.cache import grid_hash
 from simgrid.formats.sources import is_named_grid, read_grid
 from simgrid.grid.model import Grid
+from simgrid.grid.regulation import frozen
 from simgrid.scenario.loading.context import Reading
 from simgrid.scenario.loading.grid_plants import (
     with_plants_of_genfuel,
@@ -38,8 +39,6 @@ def resolve_grid(
         grid = with_plants_of_storage(grid, reading)
     reading.hashes[section.source] = grid_hash(grid)
     if section.controls == "frozen":
-        from simgrid.grid.regulation import frozen
-
         grid = frozen(grid)
     return _with_voltage_limits(grid, section, reading)
 
