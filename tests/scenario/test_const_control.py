@@ -38,7 +38,7 @@ def test_the_series_give_pandapowers_voltages(tmp_path, saved):
         pp.to_json(net, source := str(tmp_path / "net.json"))
     assert_runpp_voltages(load_grid(source), net)
     scenario = load_scenario({"grid": {"source": source}, "time": TIME, "run": {"traces": ["voltages"]}})
-    ours = simulate(scenario, ["none"])["none"].voltages
+    ours = simulate(scenario, ["none"])["none"].table("voltages")
     assert len(ours) == 4
     for step in range(4):
         for controller in net.controller.object[net.controller.in_service]:

@@ -1,6 +1,5 @@
 """CGMES 2.4.15 and 3.0 models, through pandapower's converter."""
 
-import contextlib
 import io
 import tempfile
 import zipfile
@@ -18,6 +17,7 @@ from simgrid.grid.model import Grid
 _HEADER_BYTES = 20_000  # a part's namespaces and its model description come first
 _MAX_ARCHIVE_DEPTH = 3  # a model is often an archive of archives, one for each profile
 _VERSION_3 = b"http://iec.ch/TC57/CIM100"
+_PLAIN_EQUIPMENT = ("ACLineSegment", "DCLineSegment", "EquivalentBranch", "SeriesCompensator")
 # What a power flow needs, by the word that a part's header names its profile with.
 _NEEDED_PROFILES = {
     "equipment (EQ)": (b"/EquipmentCore/", b"/CoreEquipment-EU/"),
@@ -40,8 +40,9 @@ def from_cgmes(source: Path, files: Sequence[Path]) -> Grid:
                     headers += content[:_HEADER_BYTES]
         _check_profiles(source, headers)
         try:
-            net, warnings = _convert(source, parts, is_version_3=_VERSION_3 in headers)
-            return from_net(net, source.resolve().stem, str(source), warnings)
+            with guarded(str(source), silent=True):
+                net = _convert(parts, "3.0" if _VERSION_3 in headers else "2.4.15")
+            return from_net(net, source.resolve().stem, str(source))
         except InputError as error:
             if b"/EquipmentBoundary" in headers:
                 raise
@@ -49,20 +50,34 @@ def from_cgmes(source: Path, files: Sequence[Path]) -> Grid:
             raise InputError(advice, *error.problems) from error
 
 
-def _convert(source: Path, parts: Sequence[Path], is_version_3: bool) -> tuple[Any, list[str]]:
-    """pandapower's net for these XML files, and warnings about it."""
-    from pandapower.converter.cim.cim2pp.from_cim import from_cim
+def _convert(parts: Sequence[Path], version: str) -> Any:
+    """pandapower's net for these XML files."""
+    from pandapower.converter.cim.cim2pp.from_cim import from_cim_dict
+    from pandapower.converter.cim.cim_classes import CimParser
 
-    files, warnings = [str(part) for part in parts], []
-    if is_version_3:
-        with contextlib.suppress(InputError), guarded(str(source), silent=True):
-            return from_cim(files, cgmes_version="3.0"), []
-        warnings.append(
-            "pandapower can't convert this model as CGMES 3.0, so it is read as 2.4.15, in which "
-            "equipment is in service whenever its terminals are connected."
-        )
-    with guarded(str(source), silent=True):
-        return from_cim(files, cgmes_version="2.4.15"), warnings
+    parser = CimParser(cgmes_version=version)
+    parser.parse_files([str(part) for part in parts], prepare_cim_net=True, set_data_types=True)
+    if version == "3.0":
+        # The SSH part lists branches as plain Equipment, where pandapower 3.5 doesn't look for their status.
+        equipment, states = parser.cim["eq"], parser.cim["ssh"]
+        off = states["Equipment"].rdfId[~states["Equipment"].inService.fillna(True).astype(bool)]
+        for kind in _PLAIN_EQUIPMENT:
+            if "inService" not in equipment[kind] and "inService" not in states.get(kind, ()):
+                equipment[kind]["inService"] = ~equipment[kind].rdfId.isin(off)
+    net = from_cim_dict(parser, cim_version=version)
+    if version == "3.0":
+        _give_boundary_voltages(net)
+    return net
+
+
+def _give_boundary_voltages(net: Any) -> None:
+    """A boundary point of version 3.0 has no nominal voltage: it takes that of the lines that end there."""
+    for near, far in (("from_bus", "to_bus"), ("to_bus", "from_bus")):
+        beyond_kv = net.line[far].map(net.bus.vn_kv).groupby(net.line[near]).max()
+        net.bus["vn_kv"] = net.bus.vn_kv.fillna(beyond_kv)
+    unused = net.bus.vn_kv.isna() & (net.bus.origin_profile == "eq_bd")
+    unused &= ~net.bus.index.isin([*net.impedance.from_bus, *net.impedance.to_bus, *net.switch.bus])
+    net.bus.loc[unused, ["vn_kv", "in_service"]] = [1.0, False]  # any voltage does for a dead bus
 
 
 class _Room:
