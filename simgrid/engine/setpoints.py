@@ -47,10 +47,11 @@ class Setpoints:
 
     def by_name(self) -> dict[str, Any]:
         """The setpoints that are given, without the controller's report."""
-        given = {name: value for name, value in zip(_NAMES, _values(self), strict=True) if value is not None}
+        values = _values(self)
+        given = {name: values[place] for place, name in _NUMBERED if values[place] is not None}
         return given | dict(self.other) if self.other else given
 
 
 _FIELDS = [spec.name for spec in fields(Setpoints)]
 _NAMES = _FIELDS[: _FIELDS.index("other")]
-_values = attrgetter(*_NAMES)
+_values, _NUMBERED = attrgetter(*_NAMES), list(enumerate(_NAMES))

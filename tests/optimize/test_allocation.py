@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 from simgrid import InputError
 from simgrid.optimize import solve_cra, solve_sra
 from simgrid.optimize.allocation import cra, sra
+from simgrid.optimize.allocation.level_search import search_level
 
 
 def water_filling(a, c, upper, total):
@@ -167,3 +168,16 @@ def test_problems_without_an_interior():
 def test_bad_problems_are_refused(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("spread", [0, 1e-3, 1, 1e3])
+def test_the_level_search_finds_the_same_optimum_or_says_that_it_failed(spread):
+    rng, found = np.random.default_rng(0), 0
+    for n in rng.integers(1, 100, 100):
+        c, upper, x = 5 + spread * rng.normal(size=n), rng.integers(0, 3, n) * 1.0, np.empty(n)
+        upper[0] = 0.3
+        total = rng.uniform(0, upper.sum())
+        if search_level(0.5, c, upper, total, x) > 0:
+            found += 1
+            assert x == pytest.approx(water_filling(0.5, c, upper, total), abs=1e-8)
+    assert found >= 90

@@ -15,6 +15,7 @@ from simgrid.kernels.compiling import direct, inner_kernel, kernel
 from simgrid.optimize.allocation import cra, sra
 from simgrid.optimize.allocation.checked import MAX_ITERATIONS
 from simgrid.optimize.allocation.cra import BOUND, allocate_cumulative
+from simgrid.optimize.allocation.level_search import search_level
 from simgrid.optimize.allocation.sra import allocate
 
 _DEVIATION_MWH = 1e-9
@@ -150,8 +151,19 @@ def _adopt(plans: Schedules, settings: PlanSettings, k: int, now: int, count: in
     """Make the answer device k's plan for the next `count` intervals."""
     horizon = len(plans.stored_mwh)
     row, plans.ends_at[k] = now % horizon, now + count
-    for t in range(count):
-        _set(plans, settings, k, row + t - horizon * (row + t >= horizon), plans.vectors[_ANSWER, t])
+    charge, discharge = settings.efficiency[0, k], settings.efficiency[1, k]
+    charging_mw, discharging_mw = (
+        _grid_mw(1.0, charge, discharge, settings.step_s),
+        -_grid_mw(-1.0, charge, discharge, settings.step_s),
+    )
+    planned_mw = plans.planned_mw[plans.group[k]]
+    for t in range(count):  # its old plan has been cleared, and most intervals of the new one are empty too
+        stored_mwh = plans.vectors[_ANSWER, t]
+        if stored_mwh != 0:
+            at = np.uint64(row + t - horizon * (row + t >= horizon))
+            plans.stored_mwh[at, k] = stored_mwh
+            mw_per_mwh = charging_mw if stored_mwh > 0 else discharging_mw
+            planned_mw[at] += stored_mwh * mw_per_mwh
 
 
 @direct
@@ -163,9 +175,10 @@ def plan_charging(
     iterations, cut_short, v = 0, False, plans.vectors
     for k in plans.due[:due]:
         count, need_mwh = _pose(plans, settings, devices, k, now, signal_mw)
-        used = allocate(
-            v[_WEIGHT], v[_COST], v[_UPPER], need_mwh, v[_ANSWER, :count], plans.work, MAX_ITERATIONS
-        )
+        answer = v[_ANSWER, :count]
+        used = search_level(settings.own_weight, v[_COST], v[_UPPER], need_mwh, answer)
+        if used < 0:
+            used = allocate(v[_WEIGHT], v[_COST], v[_UPPER], need_mwh, answer, plans.work, MAX_ITERATIONS)
         iterations, cut_short = iterations + (used if used >= 0 else MAX_ITERATIONS), cut_short or used < 0
         _adopt(plans, settings, k, now, count)
     return iterations, cut_short

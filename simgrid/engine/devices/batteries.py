@@ -46,6 +46,8 @@ class Batteries(Device):
     def open(self, span: Span) -> None:
         """Set the ratings of each interval of the span, and clear its traces."""
         self.span, table = span, self._table
+        if not self.has_memory:
+            return
         ratings = np.array([table.max_charge_mw, table.max_discharge_mw, table.max_q_mvar])
         self._ratings = np.tile(ratings * ~span.dead[table.node], (span.count, 1, 1))
         for rule in self.scenario.restrictions:
@@ -76,6 +78,8 @@ class Batteries(Device):
 
     def finish(self, row: int, applied: Applied) -> None:
         """Move the stored energy."""
+        if not self.has_memory:
+            return
         if "battery_p_mw" in applied:
             self._p_mw[row] = applied["battery_p_mw"]
         if "battery_q_mvar" in applied:
@@ -98,7 +102,7 @@ class Batteries(Device):
 
     def traces(self, count: int) -> dict[str, Trace]:
         """Power in MW, reactive power in Mvar, and the state of charge at each interval's end."""
-        if "batteries" not in self.scenario.traces:
+        if "batteries" not in self.scenario.traces or not self.has_memory:
             return {}
         soc = self._end_mwh / self._table.capacity_mwh.clip(1e-300)
         values = {"battery_power": self._p_mw, "battery_reactive": self._q_mvar, "battery_soc": soc}

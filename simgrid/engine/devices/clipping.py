@@ -8,6 +8,8 @@ import numpy as np
 from simgrid._arrays import Floats
 from simgrid.kernels.compiling import kernel
 
+_FLOAT = np.dtype(float)
+
 
 class Nonsense(ValueError):
     """A setpoint that no clipping can mend."""
@@ -15,6 +17,10 @@ class Nonsense(ValueError):
 
 def clipped(name: str, asked: Any, lowest: Floats, highest: Floats) -> Floats:
     """A new array with the setpoint `name` cut to its range."""
+    if type(asked) is np.ndarray and asked.dtype is _FLOAT and asked.shape == lowest.shape:
+        values = asked.copy()
+        if _clip(values, lowest, highest):  # the usual case, kept short
+            return values
     try:
         values = np.array(asked)
     except ValueError:
