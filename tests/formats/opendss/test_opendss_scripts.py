@@ -165,7 +165,7 @@ def test_a_crash_is_a_message(tmp_path, monkeypatch):
 
 def test_a_file_without_a_circuit(tmp_path):
     with pytest.raises(InputError, match="makes no circuit"):
-        simgrid.load_grid(write(tmp_path, text="New Linecode.a r1=1"))
+        simgrid.load_grid(write(tmp_path, text="Clear ! and nothing else"))
 
 
 def test_files_from_windows_are_found_and_a_change_in_any_is_noticed(tmp_path, monkeypatch):
