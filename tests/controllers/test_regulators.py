@@ -96,7 +96,7 @@ def test_controls_that_hunt_come_to_a_stop(tmp_path):
     """
     master = write(tmp_path, more)
     assert "find no rest" in simgrid.load_grid(master).warnings[0]
-    assert run(master).summary["failed_intervals"] == 0
+    assert summary(run(master))["failed_intervals"] == 0
 
 
 def test_inverter_controls_become_curves(tmp_path):
@@ -124,7 +124,7 @@ def test_inverter_controls_become_curves(tmp_path):
     )
     theirs = oracle_day(engine, lambda circuit: max(circuit.AllBusVmagPu))
     assert run(master).intervals.vm_max_pu.to_numpy() == pytest.approx(theirs, abs=1e-5)
-    assert run(master, grid__controls="frozen").summary["vm_max_pu"] > theirs.max() + 0.01
+    assert summary(run(master, grid__controls="frozen"))["vm_max_pu"] > theirs.max() + 0.01
 
 
 @pytest.mark.parametrize(

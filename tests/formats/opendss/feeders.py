@@ -75,6 +75,10 @@ def run(master, controller="none", **settings):
     return simgrid.simulate(simgrid.load_scenario(master, set=keys), controller)[controller]
 
 
+def summary(run):
+    return run.manifest["totals"]
+
+
 def random_feeder(seed):
     """A radial MV feeder with every kind of service transformer and load model, and its floating buses."""
     rng = np.random.default_rng(seed)
@@ -95,7 +99,7 @@ def random_feeder(seed):
         "~ xmatrix=[.75|.67 .75|.65 .67 .75|.67 .65 .67 .75] cmatrix=[0|0 0|0 0 0|0 0 0 0]",
         *(f"New Loadshape.s{k} npts=24 interval=1 mult={numbers(u(0.2, 1.2, 24))}" for k in range(3)),
         f"Edit Loadshape.s2 qmult={numbers(u(0.2, 1.2, 24))}",
-        f"New Loadshape.sun npts=12 interval=2 mult={numbers(u(0, 1.1, 12))}",
+        f"New Loadshape.sun npts=12 interval=1 mult={numbers(u(0, 1.1, 12))}",
     ]
     models, deltas = iter(np.tile(rng.permutation([1, 2, 3, 4, 5, 8]), 20)), []
 

@@ -89,6 +89,7 @@ def test_switches_sources_and_odd_conductors(tmp_path):
         New AutoTrans.auto buses=[Town Low] kvs=[12.47 0.48] kvas=[500 500] xhx=4
         New Load.low bus1=Low kv=0.48 kw=100
         New Load.nowhere bus1=Low.7 phases=1 kv=0.277 kw=5
+        MakeBusList
         SetBusXY bus=Town x=3 y=4
     """
     master = write(tmp_path, more)

@@ -7,7 +7,7 @@ import pytest
 
 import simgrid
 from simgrid.grid.regulation import frozen
-from tests.formats.opendss.feeders import CASES, by_phase, run
+from tests.formats.opendss.feeders import CASES, by_phase, run, summary
 
 CASES_AND_MODES = [("lv_orchard", ""), ("mv_prairie", ""), ("mv_prairie", "_frozen")]
 
@@ -40,16 +40,16 @@ def test_day(case, mode):
     ours = run(
         CASES / case / "Master.dss", grid__vm_min_pu=low_pu, grid__vm_max_pu=high_pu, grid__controls=controls
     )
-    series, summary = right["series"], ours.summary
+    series, totals = right["series"], summary(ours)
     voltages = ours.table("voltages")
     monitored = voltages[[name for name in voltages if not name.startswith(("mv.", "grid."))]]
     assert monitored.max(axis=1).to_numpy() == pytest.approx(series["vm_max_pu"], abs=1e-5)
     assert monitored.min(axis=1).to_numpy() == pytest.approx(series["vm_min_pu"], abs=1e-5)
     assert 1e3 * ours.intervals.loss_mw.to_numpy() == pytest.approx(series["losses_kw"], rel=5e-3)
-    assert summary["overvoltage_intervals"] == right["intervals_above"]
-    assert summary["undervoltage_intervals"] == right["intervals_below"]
-    assert 1e3 * summary["available_mwh"] == pytest.approx(right["pv_kwh"], rel=1e-6)
-    assert summary["tap_operations"] == sum(right["tap_steps"].values())
+    assert totals["overvoltage_intervals"] == right["intervals_above"]
+    assert totals["undervoltage_intervals"] == right["intervals_below"]
+    assert 1e3 * totals["available_mwh"] == pytest.approx(right["pv_kwh"], rel=1e-6)
+    assert totals["tap_operations"] == sum(right["tap_steps"].values())
     if case == "mv_prairie":
         assert ours.intervals.capacitor_switchings.sum() == sum(right["capacitor_switchings"].values())
         assert np.array_equal(ours.table("taps").T, list(series["taps"].values()))
@@ -59,8 +59,8 @@ def test_day(case, mode):
 def test_least_curtailment_on_four_wires():
     ours = run(CASES / "lv_orchard" / "Master.dss", "dca")
     right = reference("lv_orchard")["curtailment"]
-    assert 1e3 * ours.summary["curtailed_mwh"] == pytest.approx(right["least_kwh"], rel=2e-3)
-    assert ours.summary["overvoltage_intervals"] == 0
+    assert 1e3 * summary(ours)["curtailed_mwh"] == pytest.approx(right["least_kwh"], rel=2e-3)
+    assert summary(ours)["overvoltage_intervals"] == 0
 
 
 def test_daily_shapes_repeat_from_local_midnight_when_the_clocks_change():
