@@ -13,6 +13,7 @@ from tests.formats.opendss.feeders import (
     oracle,
     oracle_day,
     run,
+    summary,
     voltages_pu,
     write,
 )
@@ -21,7 +22,8 @@ from tests.formats.opendss.feeders import (
 REGULATORS = [
     "r=3 x=5 ptphase=max",
     "ldc_z=4 ptphase=min maxtapchange=1 delay=20",
-    "bus=end{k}.2 vlimit=124 delay=25",
+    "bus=end{k}.2 delay=25",
+    "r=4 x=4 band=9 vlimit=122",
     "tapwinding=1 r=2 x=2 ptphase=3 inversetime=yes",
     "r=3 x=3 cogen=yes revvreg=119 revband=2 revr=1 revx=1 revthreshold=150",
     "r=3 x=3 reversible=yes revneutral=yes revthreshold=150",
@@ -32,7 +34,7 @@ BANKS = [
     ("", "type=current ctratio=1 onsetting=80 offsetting=45 ctphase=max"),
     ("numsteps=3", "type=kvar onsetting=150 offsetting=-100"),
     ("", "type=kvar terminal=2 onsetting=9000 offsetting=-9000 voltoverride=yes vmin=118 vmax=123"),
-    ("", "type=pf onsetting=0.93 offsetting=-0.97"),
+    ("", "type=pf onsetting=0.93 offsetting=-0.97 pctminkvar=80"),
     ("", "type=time onsetting=7 offsetting=19"),
     ("", "type=time onsetting=20 offsetting=5"),
 ]

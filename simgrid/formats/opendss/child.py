@@ -84,9 +84,20 @@ class _Circuit:
                 record["normamps"] = element.NormalAmps
                 if kind == "line":
                     record["is_switch"] = element.Properties("switch").Val.lower().startswith(("y", "t"))
+                elif kind == "autotrans" and record["conns"][0] == "series":
+                    self._join_windings(record)
                 records.append(record)
         self._add_steps([record for record in records if record["kind"] == "capacitor"])
         return records
+
+    def _join_windings(self, record: dict[str, Any]) -> None:
+        """An autotransformer's series winding ends at the second bus, though it is listed at the first."""
+        phases, width = record["phases"], len(record["nodes"][0])
+        y_s = self.arrays[record["y"]].view(complex).reshape(width * len(record["nodes"]), -1)
+        for matrix in (y_s, y_s.T):
+            matrix[width : width + phases] += matrix[phases:width]
+            matrix[phases:width] = 0
+        record["nodes"][0][phases:] = [0] * phases
 
     def _add_steps(self, banks: list[dict[str, Any]]) -> None:
         """Find the admittance of each step of each capacitor bank, by closing it alone."""

@@ -11,7 +11,7 @@ from simgrid.formats.opendss.compiling import Model, Record, label
 FIRST_DAY = datetime(2025, 1, 1)  # where a run starts unless told otherwise: a year of 8,760 hours
 _DAY_S = 86_400
 _YEAR_S = 365 * _DAY_S
-_SAMPLING_S = 900  # for shapes that are given at hours of their own
+_SAMPLING_S = 3600  # at least this often, for shapes that are given at hours of their own
 _MOST_CELLS = 100_000_000  # beyond this, the table holds means over longer steps
 _NEARLY_ZERO = 1e-12  # in place of a snapshot of 0, which no shape could multiply into a power
 

@@ -110,7 +110,8 @@ def random_feeder(seed):
         lines.append(
             f"New Load.l{len(lines)} bus1={bus} phases={phases} conn={conn} kv={kv} kw={kw * u(0.4, 1)} "
             f"pf={u(0.85, 1) * rng.choice([1, 1, -1])} model={model} vminpu={low} vmaxpu={high} "
-            f"cvrwatts={u(0.5, 1.5)} cvrvars={u(1, 3)} zipv={numbers([*shares, 0.5])} daily=s{rng.integers(3)}"
+            f"cvrwatts={u(0.5, 1.5)} cvrvars={u(1, 3)} zipv={numbers([*shares, 0.5])} "
+            f"daily=s{rng.integers(3)}"
         )
 
     for k, service in enumerate(rng.permutation(np.tile(np.arange(5), 2)), 1):
@@ -143,7 +144,7 @@ def random_feeder(seed):
         elif service == 3:  # two phases of a lateral
             pair = f"{phase}.{phase % 3 + 1}"
             lines += [
-                f"New Line.v{k} phases=2 bus1={m}.{pair} bus2=v{k}.{pair} r1=0.7 x1=0.5 r0=1.1 x0=1.5 length=2",
+                f"New Line.v{k} phases=2 bus1={m}.{pair} bus2=v{k}.{pair} r1=1.4 x1=1 r0=2.2 x0=3",
                 f"New Capacitor.v{k} phases=1 bus1=v{k}.{phase} kv=7.2 kvar=50",
             ]
             load(f"v{k}.{pair}", 2, "wye", 12.47, 400)

@@ -84,7 +84,7 @@ def test_switches_sources_and_odd_conductors(tmp_path):
         New Capacitor.series bus1=Town bus2=Beyond cuf=500
         New Load.beyond bus1=Beyond kv=12.47 kw=300
         New Capacitor.floating bus1=Town bus2=Town.4.4.4 kv=12.47 kvar=300
-        New Line.double phases=6 bus1=Town.1.2.3.1.2.3 bus2=Pole.1.2.3.4.5.6 r1=0.3 x1=0.4 r0=0.5 x0=1 length=2
+        New Line.double phases=6 bus1=Town.1.2.3.1.2.3 bus2=Pole.1.2.3.4.5.6 r1=0.6 x1=0.8 r0=1 x0=2
         New Load.upper bus1=Pole.5 phases=1 kv=7.2 kw=400
         New AutoTrans.auto buses=[Town Low] kvs=[12.47 0.48] kvas=[500 500] xhx=4
         New Load.low bus1=Low kv=0.48 kw=100
