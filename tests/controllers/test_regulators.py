@@ -29,11 +29,11 @@ REGULATORS = [
     "r=3 x=3 reversible=yes revneutral=yes revthreshold=150",
 ]
 BANKS = [
-    ("", "type=voltage terminal=2 onsetting=119 offsetting=123.5 ptphase=avg"),
-    ("conn=delta", "type=voltage terminal=2 ptratio=104 onsetting=119 offsetting=123.5 ptphase=2"),
+    ("", "type=voltage terminal=2 onsetting=119 offsetting=121.3 ptphase=avg"),
+    ("conn=delta", "type=voltage terminal=2 ptratio=104 onsetting=119 offsetting=121.3 ptphase=2"),
     ("", "type=current ctratio=1 onsetting=80 offsetting=45 ctphase=max"),
-    ("numsteps=3", "type=kvar onsetting=150 offsetting=-100"),
-    ("", "type=kvar terminal=2 onsetting=9000 offsetting=-9000 voltoverride=yes vmin=118 vmax=123"),
+    ("numsteps=3", "type=kvar onsetting=150 offsetting=-20"),
+    ("", "type=kvar terminal=2 onsetting=9000 offsetting=-9000 voltoverride=yes vmin=118 vmax=121.3"),
     ("", "type=pf onsetting=0.93 offsetting=-0.97 pctminkvar=80"),
     ("", "type=time onsetting=7 offsetting=19"),
     ("", "type=time onsetting=20 offsetting=5"),
