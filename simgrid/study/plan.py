@@ -1,37 +1,42 @@
 """`plan`: one multi-period OPF over a scenario's whole range, with perfect knowledge of it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from simgrid._arrays import Floats
 from simgrid.controllers.predictive.horizons import (
     NO_STAYS,
     Orders,
     Stays,
     battery_stores,
+    beyond_control_space,
     by_device,
+    device_orders,
     horizon_of,
+    in_control_space,
     ordered_fields,
     orders_of,
     variables_per_period,
 )
-from simgrid.engine import Controller, Forecast, Observation, Setpoints, Setup
-from simgrid.engine.chain import setup_of
-from simgrid.engine.injections import Injections
+from simgrid.engine import Controller, Forecast, Injections, Observation, Setpoints, Setup, setup_of
 from simgrid.errors import InputError, SolveError
 from simgrid.kernels.compiling import work_clock
 from simgrid.opf.model.formulation import require_room
-from simgrid.opf.model.limits import violated_limits
+from simgrid.opf.model.limits import held_voltage_notes, violated_limits
+from simgrid.opf.multi_period.control_space.solver import Accuracy, ControlSpacePlanner
 from simgrid.opf.multi_period.horizon import Horizon
-from simgrid.opf.multi_period.solver import MultiPeriodOpf, Schedule
+from simgrid.opf.multi_period.solver import MultiPeriodOpf
 from simgrid.opf.multi_period.stores import Stores
 from simgrid.opf.single.problems import cost_notes
 from simgrid.opf.single.solve import COORDINATES
 from simgrid.optimize.interior_point.driver import Status
 from simgrid.optimize.interior_point.options import Options, check_choice
 from simgrid.scenario.model import Scenario, Sessions
+
+_ACCURACY = Accuracy(gain=1e-7, step=1e-9, rounds=200)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +63,7 @@ class Plan:
     ev_p_mw: pd.DataFrame = field(default_factory=pd.DataFrame)
     ev_energy_mwh: pd.DataFrame = field(default_factory=pd.DataFrame)  # NaN while away
     _orders: Orders | None = None
+    _devices_only: bool = False
 
     def __repr__(self) -> str:
         return f"Plan(status='{self.status}', objective={self.objective}, iterations={self.iterations})"
@@ -66,7 +72,7 @@ class Plan:
         """A controller that carries out the plan, for `simulate` on the same scenario."""
         if self._orders is None:
             raise SolveError(f"A plan that is {self.status} can't be carried out.")
-        return Replay(self._orders)
+        return Replay(self._orders, self._devices_only)
 
 
 class Replay(Controller):
@@ -74,10 +80,11 @@ class Replay(Controller):
 
     remembers = ()
 
-    def __init__(self, orders: Orders) -> None:
-        self._orders = orders
+    def __init__(self, orders: Orders, devices_only: bool = False) -> None:
+        self._orders, self._devices_only = orders, devices_only
 
     def start(self, setup: Setup) -> None:
+        """Raise InputError unless the plan was made for such a scenario."""
         grid, orders = setup.grid, self._orders
         planned = orders.renewable_p_mw, orders.battery_p_mw, orders.ev_p_mw, orders.generator_p_mw
         counts = len(grid.renewables), len(setup.batteries), len(setup.ev_names), len(grid.generators)
@@ -85,9 +92,10 @@ class Replay(Controller):
             table.shape != (setup.time.intervals, count) for table, count in zip(planned, counts, strict=True)
         ):
             raise InputError("the plan was made for other intervals or devices than this scenario has")
-        self._fields = ordered_fields(setup)
+        self._fields = ordered_fields(setup, self._devices_only)
 
     def control(self, observation: Observation) -> Setpoints | None:
+        """This interval's row of the plan."""
         return Setpoints(**{name: getattr(self._orders, name)[observation.interval] for name in self._fields})
 
 
@@ -98,6 +106,7 @@ def plan(
     low_memory: bool = False,
     keep_energy: bool = True,
     coordinates: str = "polar",
+    space: str | None = None,
     **options: Any,
 ) -> Plan:
     """Find the cheapest schedule of generators, batteries, EVs and curtailment that keeps every limit.
@@ -105,32 +114,83 @@ def plan(
     kkt: the linear solver, "schur" or "direct".
     low_memory: factor the periods again for each solve instead of keeping their factors.
     keep_energy: batteries end with at least the energy that they began with.
+    space: "voltage" is the interior-point method, and "control" moves only batteries, EVs and curtailment.
+        The default is "voltage" on a balanced grid and "control" on an unbalanced one.
     options: as for `solve_opf`, such as method, tolerance, threads and memory_gb.
     """
     started = work_clock()
     check_choice("coordinates", coordinates, COORDINATES)
+    check_choice("space", space, ("control", "voltage", None))
     settings = Options.of(kkt=kkt, low_memory=low_memory, **options)
     setup, grid, intervals = setup_of(scenario), scenario.grid, scenario.time.intervals
-    require_room(grid, intervals, variables_per_period(setup), settings)
-    horizon = whole_horizon(scenario, keep_energy)
-    notes = [*_objective_notes(setup, horizon)]
-    schedule = MultiPeriodOpf(setup.grid, settings, coordinates).solve(horizon)
-    formulation, solution = schedule.model.formulation, schedule.solution
-    notes += [*formulation.network.notes, *_shortfall_notes(schedule)]
+    if in_control_space(setup, space or ("control" if grid.phases else "voltage")):
+        result = _in_control_space(setup, whole_horizon(scenario, keep_energy))
+    else:
+        require_room(grid, intervals, variables_per_period(setup), settings)
+        result = _in_voltage_space(setup, whole_horizon(scenario, keep_energy), settings, coordinates)
+    return replace(result, seconds=work_clock() - started)
 
-    times = pd.date_range(
-        scenario.time.start, periods=intervals, freq=f"{scenario.time.step_s}s", name="time"
-    )
-    tables: dict[str, Any] = {}
-    if solution.status is Status.OPTIMAL:
-        tables = _tables(setup, schedule, times)
-    elif solution.status is Status.INFEASIBLE:
-        tables["violations"] = violations = violated_limits(formulation, solution)
+
+def _in_voltage_space(setup: Setup, horizon: Horizon, settings: Options, coordinates: str) -> Plan:
+    """The multi-period OPF by the interior-point method."""
+    grid, times, notes = setup.grid, _times(setup), _objective_notes(setup, horizon, bool(setup.grid.p_costs))
+    schedule = MultiPeriodOpf(grid, settings, coordinates).solve(horizon)
+    formulation, solution = schedule.model.formulation, schedule.solution
+    notes += [*formulation.network.notes, *held_voltage_notes(grid)]
+    notes += _shortfall_notes(horizon.stores, schedule.model.stores.reachable_mwh)
+    result = Plan(solution.status, None, solution.iterations, 0.0, tuple(notes))
+    if solution.status is Status.INFEASIBLE:
+        violations = violated_limits(formulation, solution)
         violations.insert(0, "time", times[violations.pop("block")])
-    objective = float(schedule.objective) if solution.status is Status.OPTIMAL else None
-    return Plan(
-        solution.status, objective, solution.iterations, work_clock() - started, tuple(notes), **tables
+        return replace(result, violations=violations)
+    if solution.status is not Status.OPTIMAL:
+        return result
+    orders, buses, nodes = orders_of(setup, schedule), grid.buses.labels(), grid.buses.node
+    prices = formulation.prices(solution).real[:, nodes] / horizon.hours[:, None]
+    return replace(
+        _with_devices(result, setup, horizon, orders, schedule.stores.energy_mwh),
+        objective=float(schedule.objective),
+        vm_pu=pd.DataFrame(abs(formulation.network.voltages_pu(solution.x, nodes)), times, buses),
+        price_per_mwh=pd.DataFrame(prices, times, buses),
+        generator_q_mvar=pd.DataFrame(orders.generator_q_mvar, times, grid.generators.name, copy=True),
     )
+
+
+def _in_control_space(setup: Setup, horizon: Horizon) -> Plan:
+    """The plan of batteries, EVs and curtailment, on the power flow's sensitivities."""
+    grid, times, notes = setup.grid, _times(setup), _objective_notes(setup, horizon, with_costs=False)
+    if left_out := beyond_control_space(setup):
+        notes.append(f"Generators follow their schedule, so the plan leaves out {' and '.join(left_out)}.")
+    if grid.controls and grid.controls.switches:
+        notes.append("The plan keeps regulators and capacitors where they are, though a run moves them.")
+    planner = ControlSpacePlanner(grid, setup.enforce_q_limits, _ACCURACY, min_effect=0.0)
+    found, response = planner.solve(horizon), planner.response
+    if found is None:
+        return Plan(Status.STALLED, None, 0, 0.0, tuple(notes))
+    notes += _shortfall_notes(horizon.stores, found.reachable_mwh)
+    result = Plan(found.status, None, found.iterations, 0.0, tuple(notes), _devices_only=True)
+    if found.status is Status.INFEASIBLE:
+        violations = response.violations(found.states)
+        violations.insert(0, "time", times[violations.pop("period")])
+        return replace(result, violations=violations)
+    if found.status is not Status.OPTIMAL:
+        return result
+    p_mw, q_mvar = (
+        by_device(setup, horizon, found.stores.p_mw),
+        by_device(setup, horizon, found.stores.q_mvar),
+    )
+    orders = device_orders(setup, horizon, p_mw, q_mvar, found.curtailed_mw)
+    orders = orders._replace(generator_p_mw=response.generator_p_mw(horizon, found.states))
+    return replace(
+        _with_devices(result, setup, horizon, orders, found.stores.energy_mwh),
+        objective=found.cost,
+        vm_pu=response.voltage_table(found.states).set_index(times),
+    )
+
+
+def _times(setup: Setup) -> pd.DatetimeIndex:
+    time = setup.time
+    return pd.date_range(time.start, periods=time.intervals, freq=f"{time.step_s}s", name="time")
 
 
 def whole_horizon(scenario: Scenario, keep_energy: bool = True) -> Horizon:
@@ -154,7 +214,7 @@ def _stays(setup: Setup, sessions: Sessions) -> Stays:
         len(sessions),
         name=setup.ev_names[sessions.ev],
         device=sessions.ev,
-        node=sessions.node,
+        place=sessions.wired,
         capacity_mwh=sessions.capacity_mwh,
         initial_mwh=np.where(follows, -sessions.trip_mwh, sessions.arrival_mwh),
         previous=np.where(follows, before, -1),
@@ -169,11 +229,11 @@ def _stays(setup: Setup, sessions: Sessions) -> Stays:
     return Stays(stores, sessions.arrival_s, departure_s, sessions.max_charge_mw, sessions.max_discharge_mw)
 
 
-def _objective_notes(setup: Setup, horizon: Horizon) -> list[str]:
-    notes = [*cost_notes(setup.grid)] if setup.grid.p_costs else []
-    if setup.has_prices and setup.grid.p_costs:
+def _objective_notes(setup: Setup, horizon: Horizon, with_costs: bool) -> list[str]:
+    notes = [*cost_notes(setup.grid)] if with_costs else []
+    if setup.has_prices and with_costs:
         notes.append("The exchange at the slacks is priced in place of their generator costs.")
-    if not setup.has_prices and not setup.grid.p_costs:
+    if not setup.has_prices and not with_costs:
         notes.append(
             "There are no prices or costs, so the objective is the net energy drawn from the slacks, in MWh: "
             "the plan has the least curtailment plus losses."
@@ -183,9 +243,8 @@ def _objective_notes(setup: Setup, horizon: Horizon) -> list[str]:
     return notes
 
 
-def _shortfall_notes(schedule: Schedule) -> list[str]:
-    stores = schedule.model.horizon.stores
-    short_kwh = 1e3 * (stores.target_mwh - schedule.model.stores.reachable_mwh)
+def _shortfall_notes(stores: Stores, reachable_mwh: Floats) -> list[str]:
+    short_kwh = 1e3 * (stores.target_mwh - reachable_mwh)
     named = [f"{stores.name[k]} by {short_kwh[k]:.4g} kWh" for k in np.flatnonzero(short_kwh > 1e-6)]
     if not named:
         return []
@@ -195,24 +254,20 @@ def _shortfall_notes(schedule: Schedule) -> list[str]:
     ]
 
 
-def _tables(setup: Setup, schedule: Schedule, times: pd.DatetimeIndex) -> dict[str, Any]:
-    grid, horizon, formulation = setup.grid, schedule.model.horizon, schedule.model.formulation
-    orders, buses = orders_of(setup, schedule), grid.buses.labels()
-    battery_mwh, ev_mwh = by_device(setup, horizon, schedule.stores.energy_mwh, np.nan)
-    prices = formulation.prices(schedule.solution).real[:, grid.buses.node] / horizon.hours[:, None]
+def _with_devices(result: Plan, setup: Setup, horizon: Horizon, orders: Orders, energy_mwh: Floats) -> Plan:
+    """The result with the tables that every solved plan has. `energy_mwh` is per slot."""
+    grid, batteries, times = setup.grid, setup.batteries.name, _times(setup)
+    battery_mwh, ev_mwh = np.split(by_device(setup, horizon, energy_mwh, np.nan), [len(batteries)], axis=1)
     contents = {
-        "vm_pu": (abs(formulation.network.voltages_pu(schedule.solution.x, grid.buses.node)), buses),
-        "price_per_mwh": (prices, buses),
         "generator_p_mw": (orders.generator_p_mw, grid.generators.name),
-        "generator_q_mvar": (orders.generator_q_mvar, grid.generators.name),
-        "curtailed_mw": (schedule.curtailed_mw, grid.renewables.name),
-        "battery_p_mw": (orders.battery_p_mw, setup.batteries.name),
-        "battery_q_mvar": (orders.battery_q_mvar, setup.batteries.name),
-        "battery_energy_mwh": (battery_mwh, setup.batteries.name),
+        "curtailed_mw": (horizon.available_mw - orders.renewable_p_mw, grid.renewables.name),
+        "battery_p_mw": (orders.battery_p_mw, batteries),
+        "battery_q_mvar": (orders.battery_q_mvar, batteries),
+        "battery_energy_mwh": (battery_mwh, batteries),
         "ev_p_mw": (orders.ev_p_mw, setup.ev_names),
         "ev_energy_mwh": (ev_mwh, setup.ev_names),
     }
-    tables = {
+    tables: dict[str, Any] = {
         name: pd.DataFrame(values, times, columns, copy=True) for name, (values, columns) in contents.items()
     }
-    return {**tables, "_orders": orders}
+    return replace(result, **tables, _orders=orders)

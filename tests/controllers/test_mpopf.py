@@ -7,8 +7,8 @@ import pytest
 
 from simgrid import InputError, load_scenario, plan, simulate
 from simgrid.controllers.predictive.mpopf import Mpopf
+from simgrid.opf.multi_period.control_space.solver import ControlSpacePlanner
 from simgrid.opf.multi_period.solver import MultiPeriodOpf
-from simgrid.optimize.interior_point.driver import Status
 from tests.controllers.test_planning import WAVE, reference, tariff, too_weak
 from tests.support import BATTERIES, DATA, FLEET, feeder, scenario
 
@@ -22,9 +22,10 @@ def sunny(**settings):
     return scenario(feeder(plant_mw=2.2, rating_pu=0.7), days=3, step="1h", storage=BATTERIES, **settings)
 
 
-def test_it_curtails_less_than_the_rules_and_warm_starts_halve_the_work():
+@pytest.mark.parametrize("space", ["control", "voltage"])
+def test_it_curtails_less_than_the_rules_and_warm_starts_halve_the_work(space):
     study = sunny()
-    (warm, summary), (cold, cold_summary) = run(study), run(study, warm_start=False)
+    (warm, summary), (cold, cold_summary) = run(study, space=space), run(study, space=space, warm_start=False)
     assert (summary.violating_intervals, summary.fallbacks, summary.solves) == (0, 0, 72)
     assert summary.curtailed_mwh < simulate(study, "self_consumption+dca").summary.curtailed_mwh.iloc[0]
     assert summary.curtailed_mwh == pytest.approx(cold_summary.curtailed_mwh, rel=1e-3)
@@ -47,14 +48,25 @@ def test_it_comes_close_to_the_best_plan_though_evs_arrive_unannounced():
 
 def test_it_dispatches_generators_within_their_ramps():
     study = reference("storage-rts24", **{"generators.ramp_mw_per_h": 45})
-    _, summary = run(study, replan_h=3)
+    result, summary = run(study, replan_h=3, horizon_h=6)
     assert (summary.violating_intervals, summary.fallbacks) == (0, 0)
     assert summary.cost == pytest.approx(plan(study).objective, rel=2e-2)
+    dispatched = study.grid.generators.name[~study.grid.generators.is_slack]
+    steps_mw = result.table("generator_power")[dispatched].diff().abs()
+    assert steps_mw.max().max() == pytest.approx(45, abs=1e-2)
+    assert steps_mw.iloc[3::3].max().max() == pytest.approx(45, abs=1e-2)  # from one plan to the next
+
+
+def test_a_plan_stays_in_force_only_while_all_comes_true(tmp_path):
+    settings = {"days": 2, "step": "1h", "storage": BATTERIES, **tariff(tmp_path, WAVE)}
+    perfect, erring = (run(scenario(**settings, forecast__method=how))[0] for how in ("perfect", "error"))
+    assert np.flatnonzero(perfect.intervals.iterations).tolist() == [0, 6, 12, 18, 24]
+    assert erring.intervals.iterations.all()
 
 
 def test_it_plans_again_when_an_ev_arrives_or_leaves_early():
     study = scenario(days=2, ev={"fleet": {"count": 3, "departure_error_min": 120}})
-    result, _ = run(study, replan_h=24)
+    result, _ = run(study, replan_h=24, departure_margin_min=0)
     sessions, planned = study.fleet.arriving(0, 192), set(np.flatnonzero(result.intervals.solves))
     early_s = sessions.departure_s[sessions.departure_s < sessions.declared_departure_s - 1800]
     assert len(early_s)
@@ -74,12 +86,16 @@ def test_an_impossible_ev_does_not_lose_the_plan(step):
 
 
 def test_the_grid_comes_before_the_evs_and_a_hopeless_limit_is_only_recorded():
-    tight, summary = run(too_weak(**{"time.step": "1h"}))
+    study = too_weak(**{"time.step": "1h"})
+    tight, summary = run(study, space="control")
     assert summary.fallbacks == 0
     low = tight.intervals.undervoltage.to_numpy()
     assert low.any() and not low.all()
     assert tight.intervals.infeasible.to_numpy()[low].all()
-    assert tight.table("ev_power").to_numpy()[low].max() < 1e-2
+    # Buses 19 to 22 branch off at the feeder's head, so their EVs have no real effect on its ends.
+    sessions, p_kw = study.fleet.arriving(0, 24), tight.table("ev_power").to_numpy()[low]
+    assert p_kw[:, sessions.ev[np.isin(sessions.node, range(7, 18))]].max() < 1e-2
+    assert p_kw[:, sessions.ev[np.isin(sessions.node, range(18, 22))]].max() > 1
     assert summary.ev_delivered_kwh > 0.9 * summary.ev_requested_kwh
 
 
@@ -101,10 +117,15 @@ def test_at_negative_prices_the_plant_stores_what_was_planned(tmp_path, monkeypa
 
     monkeypatch.setattr(MultiPeriodOpf, "solve", watched)
     study = sunny(**tariff(tmp_path, WAVE - 120), prices__curtailment_per_mwh=40)
-    _, summary = run(study)
-    assert (summary.violating_intervals, summary.fallbacks) == (0, 0)
+    (_, summary), (_, quick) = run(study, space="voltage"), run(study)
+    assert (
+        (summary.violating_intervals, summary.fallbacks)
+        == (quick.violating_intervals, quick.fallbacks)
+        == (0, 0)
+    )
     assert max(planned) < 1e-4
     assert summary.cost < simulate(study, "dca").summary.cost.iloc[0]
+    assert quick.cost == pytest.approx(summary.cost, rel=5e-3)
 
 
 def test_longer_steps_further_out_cost_little(tmp_path):
@@ -117,15 +138,13 @@ def test_longer_steps_further_out_cost_little(tmp_path):
 
 def test_after_a_failed_solve_the_last_plan_goes_on(tmp_path, monkeypatch):
     study = scenario(days=1, step="1h", storage=BATTERIES, **tariff(tmp_path, WAVE))
-    expected, solve = run(study, replan_h=24)[0].table("battery_power"), MultiPeriodOpf.solve
+    expected, solve = run(study, replan_h=24)[0].table("battery_power"), ControlSpacePlanner.solve
 
     def failing(self, horizon, *arguments):
-        schedule = solve(self, horizon, *arguments)
-        stalled = schedule._replace(solution=schedule.solution._replace(status=Status.STALLED))
-        return schedule if len(horizon.hours) == 24 else stalled
+        return solve(self, horizon, *arguments) if len(horizon.hours) == 24 else None
 
-    monkeypatch.setattr(MultiPeriodOpf, "solve", failing)
-    result, summary = run(study)
+    monkeypatch.setattr(ControlSpacePlanner, "solve", failing)
+    result, summary = run(study, warm_start=False)
     assert summary.fallbacks == 23 and summary.violating_intervals == 0
     assert result.table("battery_power").to_numpy() == pytest.approx(expected.to_numpy(), abs=1e-6)
 

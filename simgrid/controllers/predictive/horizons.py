@@ -7,9 +7,12 @@ import numpy as np
 
 from simgrid._arrays import Bools, Floats, Ints
 from simgrid.engine import Forecast, Setup
+from simgrid.errors import InputError
 from simgrid.opf.multi_period.horizon import Horizon
 from simgrid.opf.multi_period.solver import Schedule
 from simgrid.opf.multi_period.stores import Slots, Stores
+
+_NO_LIMIT_MVAR = 1e6  # files write such numbers for a slack without limits
 
 
 class Stays(NamedTuple):
@@ -42,7 +45,6 @@ def battery_stores(setup: Setup, energy_mwh: Floats) -> Stores:
     table = setup.batteries
     shared = (
         "name",
-        "node",
         "capacity_mwh",
         "min_mwh",
         "charge_efficiency",
@@ -50,7 +52,9 @@ def battery_stores(setup: Setup, energy_mwh: Floats) -> Stores:
         "self_discharge_per_h",
     )
     columns = {name: getattr(table, name) for name in shared}
-    return Stores.of(len(table), device=np.arange(len(table)), initial_mwh=energy_mwh, **columns)
+    return Stores.of(
+        len(table), device=np.arange(len(table)), place=table.wired, initial_mwh=energy_mwh, **columns
+    )
 
 
 def horizon_of(setup: Setup, forecast: Forecast, edges: Ints, batteries: Stores, stays: Stays) -> Horizon:
@@ -87,13 +91,13 @@ def horizon_of(setup: Setup, forecast: Forecast, edges: Ints, batteries: Stores,
         stores, slots = _with_stays(batteries, slots, stays, edges.astype(float) * setup.time.step_s)
 
     prices: Sequence[Floats | None] = forecast.import_price_per_mwh, forecast.export_price_per_mwh
-    if not setup.has_prices and not grid.p_costs:
+    if not setup.has_prices and (not grid.p_costs or grid.phases):
         prices = np.ones(len(forecast)), np.ones(len(forecast))
     import_price, export_price = (None if price is None else mean(price) for price in prices)
     curtailment_price = forecast.curtailment_price_per_mwh
     return Horizon(
         hours=lengths * setup.time.step_h,
-        injection_mva=mean(forecast.injection_pu) * grid.base_mva,
+        injection_mva=mean(forecast.places_pu) * grid.base_mva,
         available_mw=mean(forecast.available_mw),
         scheduled_mw=mean(forecast.generator_p_mw),
         lost_branches=lost_branches,
@@ -111,15 +115,15 @@ def horizon_of(setup: Setup, forecast: Forecast, edges: Ints, batteries: Stores,
 
 def _with_stays(batteries: Stores, slots: Slots, stays: Stays, edges_s: Floats) -> tuple[Stores, Slots]:
     """An EV can use its charger for the share of each period that it is there."""
-    periods, evs, count = len(edges_s) - 1, stays.stores, len(batteries)
-    first = (np.searchsorted(edges_s, stays.arrival_s, "right") - 1).clip(0, periods - 1)
-    length = (np.searchsorted(edges_s, stays.departure_s).clip(max=periods) - first).clip(1)
+    evs, count, inner_s = stays.stores, len(batteries), edges_s[1:-1]
+    first = inner_s.searchsorted(stays.arrival_s, "right")
+    length = np.maximum(inner_s.searchsorted(stays.departure_s) + 1 - first, 1)
     stay = np.repeat(np.arange(len(evs)), length)
     period = np.arange(len(stay)) + (first - np.cumsum(length) + length)[stay]
     there_s = np.minimum(stays.departure_s[stay], edges_s[period + 1]) - np.maximum(
         stays.arrival_s[stay], edges_s[period]
     )
-    share = there_s.clip(0) / np.diff(edges_s)[period]
+    share = np.maximum(there_s, 0.0) / np.diff(edges_s)[period]
     more: tuple[np.ndarray, ...] = (
         count + stay,
         period,
@@ -127,6 +131,8 @@ def _with_stays(batteries: Stores, slots: Slots, stays: Stays, edges_s: Floats) 
         share * stays.max_discharge_mw[stay],
         0 * share,
     )
+    if not count:
+        return evs, Slots._make(more)
     renumbered = evs.changed(
         device=count + evs.device, previous=np.where(evs.previous < 0, -1, count + evs.previous)
     )
@@ -135,29 +141,42 @@ def _with_stays(batteries: Stores, slots: Slots, stays: Stays, edges_s: Floats) 
     )
 
 
-def by_device(setup: Setup, horizon: Horizon, per_slot: Floats, absent: float = 0.0) -> tuple[Floats, Floats]:
-    """[period, battery] and [period, EV]."""
+def by_device(setup: Setup, horizon: Horizon, per_slot: Floats, absent: float = 0.0) -> Floats:
+    """[period, device]: the batteries, then the EVs."""
     table = np.full((len(horizon.hours), len(setup.batteries) + len(setup.ev_names)), absent)
     table[horizon.slots.period, horizon.stores.device[horizon.slots.store]] = per_slot
-    return table[:, : len(setup.batteries)], table[:, len(setup.batteries) :]
+    return table
+
+
+def device_orders(
+    setup: Setup, horizon: Horizon, p_mw: Floats, q_mvar: Floats, curtailed_mw: Floats
+) -> Orders:
+    """From the stores' powers [period, device] and the curtailment. Generators stay on their schedule."""
+    count, units, ones = len(setup.batteries), setup.grid.generators, np.ones((len(p_mw), 1))
+    return Orders(
+        renewable_p_mw=horizon.available_mw - curtailed_mw,
+        battery_p_mw=p_mw[:, :count],
+        battery_q_mvar=q_mvar[:, :count],
+        ev_p_mw=p_mw[:, count:],
+        generator_p_mw=horizon.scheduled_mw,
+        generator_q_mvar=ones * units.q_mvar,
+        generator_vm_pu=ones * units.vm_set_pu,
+    )
 
 
 def orders_of(setup: Setup, schedule: Schedule) -> Orders:
+    """From a solution of the interior-point method."""
     horizon, stores, units = schedule.model.horizon, schedule.stores, setup.grid.generators
-    battery_p_mw, ev_p_mw = by_device(setup, horizon, stores.p_mw)
+    p_mw, q_mvar = by_device(setup, horizon, stores.p_mw), by_device(setup, horizon, stores.q_mvar)
     vm_pu = abs(schedule.model.formulation.network.voltages_pu(schedule.solution.x, units.node))
-    return Orders(
-        renewable_p_mw=horizon.available_mw - schedule.curtailed_mw,
-        battery_p_mw=battery_p_mw,
-        battery_q_mvar=by_device(setup, horizon, stores.q_mvar)[0],
-        ev_p_mw=ev_p_mw,
+    return device_orders(setup, horizon, p_mw, q_mvar, schedule.curtailed_mw)._replace(
         generator_p_mw=schedule.generator_p_mw,
         generator_q_mvar=schedule.generator_q_mvar,
         generator_vm_pu=np.where(np.isnan(vm_pu), units.vm_set_pu, vm_pu),
     )
 
 
-def ordered_fields(setup: Setup) -> tuple[str, ...]:
+def ordered_fields(setup: Setup, devices_only: bool = False) -> tuple[str, ...]:
     """The setpoints that a plan decides on this grid. The others needn't be sent."""
     units, nodes = setup.grid.generators, setup.grid.nodes
     is_pinned = (nodes.vm_min_pu[units.node] == units.vm_set_pu) & (
@@ -168,11 +187,38 @@ def ordered_fields(setup: Setup) -> tuple[str, ...]:
         "battery_p_mw": len(setup.batteries),
         "battery_q_mvar": setup.batteries.max_q_mvar.any(),
         "ev_p_mw": len(setup.ev_names),
-        "generator_p_mw": setup.grid.p_costs and not units.is_slack.all(),
-        "generator_q_mvar": (~units.regulates & ~units.is_slack).any(),
-        "generator_vm_pu": ((units.regulates | units.is_slack) & ~units.is_external & ~is_pinned).any(),
     }
+    if not devices_only:
+        decided["generator_p_mw"] = bool(setup.grid.p_costs) and not units.is_slack.all()
+        decided["generator_q_mvar"] = (~units.regulates & ~units.is_slack).any()
+        decided["generator_vm_pu"] = (
+            (units.regulates | units.is_slack) & ~units.is_external & ~is_pinned
+        ).any()
     return tuple(name for name, is_decided in decided.items() if is_decided)
+
+
+def beyond_control_space(setup: Setup) -> list[str]:
+    """What the scenario has that only a plan in voltage space takes into account."""
+    grid, slack = setup.grid, setup.grid.generators.is_slack
+    q_limits_mvar = np.array([grid.generators.q_min_mvar, grid.generators.q_max_mvar])[:, slack]
+    has = {
+        "generator costs": grid.q_costs or (grid.p_costs and not (setup.has_prices and slack.all())),
+        "generators' voltages or reactive power to choose": ordered_fields(setup)
+        != ordered_fields(setup, True),
+        "a ramp limit on a slack": np.isfinite(setup.ramp_mw_per_h[slack]).any(),
+        "reactive limits on a slack": (abs(q_limits_mvar) < _NO_LIMIT_MVAR).any(),
+    }
+    return [what for what, is_there in has.items() if is_there]
+
+
+def in_control_space(setup: Setup, space: str | None) -> bool:
+    """Whether to plan in control space: if asked to, on an unbalanced grid, or where that loses nothing."""
+    grid = setup.grid
+    if space == "voltage" and grid.phases is not None:
+        raise InputError(f"space 'voltage' takes only balanced grids, and {grid.name} is unbalanced")
+    if space == "control" and grid.phases is None and grid.p_costs and not setup.has_prices:
+        raise InputError("space 'control' knows no generator costs; give an import price or leave space out")
+    return space == "control" if space else grid.phases is not None or not beyond_control_space(setup)
 
 
 def variables_per_period(setup: Setup) -> int:

@@ -1,37 +1,45 @@
 """`mpopf`: receding-horizon control by the multi-period OPF."""
 
-from dataclasses import dataclass
-from typing import Annotated
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
 
-from simgrid._arrays import Bools, Floats, Ints
+from simgrid._arrays import Floats, Ints
 from simgrid.controllers.curtailment.optimal import Dca
+from simgrid.controllers.curtailment.rule import MinEffect
+from simgrid.controllers.predictive.caps import EarlierCaps
+from simgrid.controllers.predictive.expected_evs import ExpectedEvs
 from simgrid.controllers.predictive.horizons import (
-    NO_STAYS,
     Orders,
-    Stays,
     battery_stores,
     horizon_of,
+    in_control_space,
     ordered_fields,
-    orders_of,
-    variables_per_period,
 )
-from simgrid.engine import Controller, Observation, Setpoints, Setup
+from simgrid.controllers.predictive.planners import (
+    InControlSpace,
+    InVoltageSpace,
+    Planned,
+    Planner,
+    Request,
+    alike_periods,
+)
+from simgrid.controllers.predictive.pricing import curtailing_pays, priced
+from simgrid.engine import Controller, Forecast, Observation, Setpoints, Setup
 from simgrid.errors import InputError
-from simgrid.opf.model.formulation import require_room
-from simgrid.opf.multi_period.horizon import Horizon, typical_price_per_mwh
-from simgrid.opf.multi_period.shifting import Memo
-from simgrid.opf.multi_period.solver import MultiPeriodOpf, Softness
-from simgrid.opf.multi_period.stores import Stores
-from simgrid.optimize.interior_point.driver import Status
-from simgrid.optimize.interior_point.options import Options
+from simgrid.opf.curtailment.sensitivity import MIN_EFFECT
+from simgrid.opf.multi_period.horizon import Horizon
 
 Hours = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Minutes = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 
-_OPTIONS = Options(tolerance=1e-5, max_iterations=150, kkt="schur")
-_SHORTFALL = 100.0  # what a MWh short of an EV's target costs, in dearest prices of the horizon
+_MARGIN_SPREADS = 3.0  # one departure in 740 is earlier than that, if they scatter normally
+_STILL_AHEAD = 0.75  # the share of its horizon that a plan for batteries must have left to stay in force
+_AS_PLANNED = 1e-6  # the share of its capacity by which a store's energy may differ from the plan's
+_CURTAILS = 1e-4  # the share of a plant's power below which curtailment is the solver's rounding
+_VOLTAGE_FIELDS = "generator_vm_pu", "generator_q_mvar", "battery_q_mvar"
 
 
 @dataclass
@@ -42,188 +50,208 @@ class Mpopf(Controller):
     replan_h: Annotated[Hours, Field(description="time between plans, unless an EV surprises")] = 1.0
     coarse_after_h: Annotated[Hours | None, Field(description="from here on, plan in longer steps")] = None
     coarse_step_h: Annotated[Hours, Field(description="the length of those steps")] = 1.0
-    warm_start: Annotated[bool, Field(description="start from the last plan, shifted")] = True
+    warm_start: Annotated[bool, Field(description="keep the last plan if it holds, or start from it")] = True
+    departure_margin_min: Annotated[
+        Minutes | None,
+        Field(description="EVs are ready so long before they say they leave; default 3 spreads"),
+    ] = field(default=None, kw_only=True)
+    min_effect: MinEffect = field(default=MIN_EFFECT, kw_only=True)
+    space: Annotated[
+        Literal["control", "voltage"] | None,
+        Field(description="the plan's variables; by default as the grid needs"),
+    ] = field(default=None, kw_only=True)
 
     def start(self, setup: Setup) -> None:
+        """Choose the planner, and begin without a plan."""
         if self.replan_h > min(self.horizon_h, self.coarse_after_h or np.inf):
             raise InputError("replan_h must not be longer than horizon_h or coarse_after_h")
-        self._setup, self._fields, grid = setup, ordered_fields(setup), setup.grid
-        self._period = self._intervals(self.replan_h)
+        self._setup, self._period = setup, max(1, round(self.replan_h / setup.time.step_h))
         self._offsets = self._period_offsets()
-        require_room(grid, len(self._offsets) - 1, variables_per_period(setup), _OPTIONS)
-        self._solver: MultiPeriodOpf | None = None
-        self._taps = grid.taps.position
-        self._corrector = Dca(trim=True)
+        self._is_in_control_space = in_control_space(setup, self.space)
+        self._fields = ordered_fields(setup, self._is_in_control_space)
+        self._planner: Planner = (
+            InControlSpace(setup, self.min_effect)
+            if self._is_in_control_space
+            else InVoltageSpace(setup, len(self._offsets) - 1, self.min_effect)
+        )
+        self._corrector = Dca(trim=True, min_effect=self.min_effect)
         self._corrector.start(setup)
-
-        # The plan in force: its periods' edges, its setpoints, and its solution for the next warm start.
-        self._edges: Ints = np.zeros(1, np.int64)
-        self._due = 0
-        self._expected_s = np.full((2, len(setup.ev_names)), np.nan)  # arrivals and departures
-        self._generated_mw = np.full(len(grid.generators), np.nan)
-        self._stored = _Stored()
-        parts = {"_stored": tuple(vars(self._stored)), "_corrector": self._corrector.remembers or ()}
-        self.remembers = ("_edges", "_due", "_expected_s", "_generated_mw")
+        margin_min = self.departure_margin_min
+        margin_s = _MARGIN_SPREADS * setup.ev_departure_spread_s if margin_min is None else 60 * margin_min
+        self._evs, self._caps = ExpectedEvs(setup, margin_s), EarlierCaps(setup)
+        self._batteries = battery_stores(setup, setup.batteries.initial_mwh)
+        self._in_force = _InForce(self._planner.memory_type._fields)
+        self._due, self._generated_mw = 0, np.full(len(setup.grid.generators), np.nan)
+        parts = {
+            "_in_force": tuple(vars(self._in_force)),
+            "_corrector": self._corrector.remembers or (),
+            "_evs": ExpectedEvs.REMEMBERS,
+            "_caps": EarlierCaps.REMEMBERS,
+        }
+        self.remembers = ("_due", "_generated_mw")
         self.remembers += tuple(f"{part}.{name}" for part, names in parts.items() for name in names)
-
-    def _intervals(self, hours: float) -> int:
-        return max(1, round(hours / self._setup.time.step_h))
 
     def _period_offsets(self) -> Ints:
         """The edges of a plan's periods, in intervals from its start."""
-        end = min(self._intervals(self.horizon_h), self._setup.time.intervals)
-        fine = min(self._intervals(self.coarse_after_h or self.horizon_h), end)
-        return np.concatenate(
-            [np.arange(fine), np.arange(fine, end, self._intervals(self.coarse_step_h)), [end]]
+        end, fine, step = (
+            max(1, round(hours / self._setup.time.step_h))
+            for hours in (self.horizon_h, self.coarse_after_h or self.horizon_h, self.coarse_step_h)
         )
+        end = min(end, self._setup.time.intervals)
+        return np.concatenate([np.arange(min(fine, end)), np.arange(fine, end, step), [end]])
 
     def control(self, observation: Observation) -> Setpoints | None:
-        now, setpoints = observation.interval, Setpoints()
-        if now >= self._due or self._surprised(observation):
-            self._plan(observation, setpoints)
-        if now < self._edges[-1]:
-            period = int(np.searchsorted(self._edges, now, "right")) - 1
+        """Plan if it is time, send the plan's setpoints within the earlier caps, and correct them."""
+        now, setpoints, plan = observation.interval, Setpoints(), self._in_force
+        is_surprised = self._caps.observe(observation) or self._evs.surprise(observation)
+        if is_surprised or now >= self._due:
+            self._due, setpoints.solves = (now // self._period + 1) * self._period, 1
+            if is_surprised or not self._still_holds(observation):
+                self._plan(observation, setpoints)
+        if now < plan.edges[-1]:
+            period = int(plan.edges.searchsorted(now, "right")) - 1
             for name in self._fields:
-                setattr(setpoints, name, getattr(self._stored, name)[period])
-            self._generated_mw = self._stored.generator_p_mw[period]
-        if setpoints.fallback or now >= self._edges[-1]:
-            self._serve_unplanned(observation, setpoints)
-        return self._corrected(observation, setpoints)
+                setattr(setpoints, name, getattr(plan, name)[period])
+            self._generated_mw = plan.generator_p_mw[period]
+            if not plan.curtails[period]:
+                setpoints.renewable_p_mw = None
+        if setpoints.renewable_p_mw is not None and self._caps.plant_mw is not None:
+            setpoints.renewable_p_mw = np.minimum(setpoints.renewable_p_mw, self._caps.plant_mw)
+        if setpoints.ev_p_mw is not None:
+            if setpoints.fallback:  # EVs that the plan in force doesn't know charge as they would without it
+                setpoints.ev_p_mw = np.where(
+                    self._evs.are_known(observation), setpoints.ev_p_mw, observation.ev_p_mw
+                )
+            setpoints.ev_p_mw = np.minimum(setpoints.ev_p_mw, self._caps.ev_mw)
+        return self._harmless(observation, setpoints)
 
-    def _surprised(self, observation: Observation) -> bool:
-        """Whether an EV has come, has left early, or is still there and in need after its time."""
-        evs, (arrival_s, departure_s) = observation.evs, self._expected_s
-        if not len(arrival_s):
+    def _still_holds(self, observation: Observation) -> bool:
+        """Whether the plan in force may run until the next is due: all that it assumed has come true."""
+        plan, now = self._in_force, observation.interval
+        if not self.warm_start or min(self._due, self._setup.time.intervals) > plan.good_until:
             return False
-        expected = departure_s > observation.interval * self._setup.time.step_s
-        in_need = evs.energy_mwh < evs.target_mwh - 1e-6
+        evs, passed = observation.evs, now - plan.edges[0]
+        energy_mwh = np.concatenate([observation.batteries.energy_mwh, evs.energy_mwh])
+        room_mwh = np.concatenate(
+            [self._setup.batteries.capacity_mwh, np.where(evs.connected, evs.capacity_mwh, np.inf)]
+        )
         return bool(
-            np.where(evs.connected, (evs.arrival_s != arrival_s) | (in_need & ~expected), expected).any()
+            (abs(energy_mwh - plan.energy_mwh[passed - 1]) <= _AS_PLANNED * room_mwh).all()
+            and np.array_equal(observation.tap_position, plan.tap_position)
+            and np.array_equal(
+                _assumptions(observation.forecast(plan.edges[-1] - now)), plan.assumed[passed:]
+            )
         )
 
     def _plan(self, observation: Observation, statistics: Setpoints) -> None:
-        """Replace the plan in force, unless the solver fails."""
-        setup, now, evs = self._setup, observation.interval, observation.evs
-        edges = np.unique(np.minimum(now + self._offsets, setup.time.intervals))
-        stays = self._stays(observation, edges[-1] * setup.time.step_s)
-        batteries = battery_stores(setup, observation.batteries.energy_mwh)
-        horizon = horizon_of(setup, observation.forecast(edges[-1] - now), edges, batteries, stays)
-        horizon, softness = self._priced(horizon._replace(earlier_mw=self._generated_mw))
-        if self._solver is None or (observation.tap_position != self._taps).any():
-            self._taps = observation.tap_position.copy()
-            moved = (self._taps != setup.grid.taps.position).any()
-            self._solver = MultiPeriodOpf(setup.grid.with_taps(self._taps) if moved else setup.grid, _OPTIONS)
-        has_recent = self.warm_start and len(self._edges) > 1 and now <= self._edges[-1]
-        self._due, statistics.solves = (now // self._period + 1) * self._period, 1
-        for earlier in (self._shifted(edges), None) if has_recent else (None,):
-            schedule = self._solver.solve(horizon, softness, earlier, self._due - now)
-            statistics.iterations += schedule.solution.iterations
-            if schedule.solution.status is Status.OPTIMAL:
+        """Replace the plan in force, unless the solver fails from a warm start and from a cold one."""
+        setup, now, plan = self._setup, observation.interval, self._in_force
+        end = min(now + self._offsets[-1], setup.time.intervals)
+        if self._is_in_control_space and not len(setup.batteries):  # nothing outlasts the last EV
+            end = min(end, max(self._evs.last_interval(observation) or end, self._due))
+        edges = now + self._offsets[: self._offsets.searchsorted(end - now) + 1]
+        edges[-1] = end
+        forecast = observation.forecast(end - now)
+        stays = self._evs.stays(observation, end * setup.time.step_s, self._caps.ev_mw)
+        batteries = self._batteries.changed(initial_mwh=observation.batteries.energy_mwh)
+        horizon = horizon_of(setup, forecast, edges, batteries, stays)
+        horizon = self._caps.expected(horizon._replace(earlier_mw=self._generated_mw))
+        horizon, dearest = priced(setup, horizon, ends_the_run=end == setup.time.intervals)
+        request = Request(horizon, dearest, min(self._due, end) - now, None)
+        requests = [request]
+        if self.warm_start and len(plan.edges) > 1 and now <= plan.edges[-1]:
+            memory = self._planner.memory_type._make(
+                getattr(plan, name) for name in self._planner.memory_type._fields
+            )
+            requests.insert(0, request._replace(earlier=(memory, alike_periods(plan.edges, edges))))
+        for attempt in requests:
+            planned, iterations = self._planner.solve(attempt, observation)
+            statistics.iterations += iterations
+            if planned is not None:
+                self._adopt(observation, forecast, edges, horizon, planned)
+                return
+        statistics.fallback, self._due, plan.good_until = True, now + 1, 0
+
+    def _adopt(
+        self, observation: Observation, forecast: Forecast, edges: Ints, horizon: Horizon, planned: Planned
+    ) -> None:
+        """Put a plan in force. Curtailment that only serves a limit is left to `dca`, which sees more."""
+        setup, plan, units = self._setup, self._in_force, self._setup.grid.generators
+        curtails = planned.orders.renewable_p_mw < (1 - _CURTAILS) * horizon.available_mw
+        if np.isinf(units.p_min_mw[units.is_slack]).all() and "generator_p_mw" not in self._fields:
+            curtails &= curtailing_pays(horizon)[:, None]
+        planned.orders.renewable_p_mw[~curtails] = np.inf
+        vars(plan).update(planned.orders._asdict(), **planned.memory._asdict())
+        plan.edges, plan.energy_mwh, plan.curtails = edges, planned.energy_mwh, curtails.any(axis=1)
+        plan.tap_position, plan.assumed = observation.tap_position.copy(), _assumptions(forecast)
+        self._evs.note(observation)
+
+        fine = np.count_nonzero(edges == edges[0] + np.arange(len(edges))) - 1
+        plan.good_until = int(edges[min(planned.sound_periods, fine)])
+        outlasts = (
+            len(setup.batteries)
+            or self._evs.last_interval(observation) > edges[-1]
+            or "generator_p_mw" in self._fields
+        )
+        if outlasts and edges[-1] < setup.time.intervals:
+            ahead = int(self._offsets[-1])
+            last = min(edges[-1] - int(_STILL_AHEAD * ahead), setup.time.intervals - ahead)
+            plan.good_until = min(plan.good_until, int(last))
+        if self._caps.are_expected:
+            plan.good_until = 0
+
+    def _harmless(self, observation: Observation, setpoints: Setpoints) -> Setpoints:
+        """The corrected setpoints, less any part of the plan that breaks a limit which holds without it."""
+        corrected = self._corrected(observation, setpoints)
+        if corrected is setpoints or not observation.state.converged:
+            return corrected
+        for left_out in _VOLTAGE_FIELDS, Orders._fields:
+            state = observation.what_if(corrected)
+            if state.converged and not (state.violated & ~observation.state.violated).any():
                 break
-        else:
-            statistics.fallback, self._due = True, now + 1
-            return
-        orders = orders_of(setup, schedule)
-        orders.renewable_p_mw[~self._curtails_by_plan(horizon, schedule.curtailed_mw)] = np.inf
-        vars(self._stored).update(orders._asdict(), **schedule.memo()._asdict())
-        self._edges = edges
-        self._expected_s = np.where(evs.connected, [evs.arrival_s, self._departures_s(observation)], np.nan)
-
-    def _departures_s(self, observation: Observation) -> Floats:
-        """As declared; an EV that is past that time is expected for the rest of this interval."""
-        evs, start_s = observation.evs, observation.interval * self._setup.time.step_s
-        is_ahead = evs.declared_departure_s > np.maximum(evs.arrival_s, start_s)
-        return np.where(is_ahead, evs.declared_departure_s, start_s + self._setup.time.step_s)
-
-    def _stays(self, observation: Observation, end_s: float) -> Stays:
-        """The EVs that are here. One that stays beyond the horizon must get its share of energy within it."""
-        setup, evs = self._setup, observation.evs
-        ev = np.flatnonzero(evs.connected)
-        if not len(ev):
-            return NO_STAYS
-        since_s = np.maximum(evs.arrival_s[ev], observation.interval * setup.time.step_s)
-        departure_s = self._departures_s(observation)[ev]
-        energy_mwh, target_mwh = evs.energy_mwh[ev], evs.target_mwh[ev]
-        beyond = ((departure_s - end_s) / (departure_s - since_s)).clip(0)
-        stores = Stores.of(
-            len(ev),
-            name=setup.ev_names[ev],
-            device=ev,
-            node=evs.node[ev],
-            capacity_mwh=np.maximum(evs.capacity_mwh[ev], energy_mwh),
-            initial_mwh=energy_mwh,
-            min_mwh=evs.min_mwh[ev] * (evs.max_discharge_mw[ev] > 0),
-            target_mwh=target_mwh - beyond * (target_mwh - energy_mwh).clip(0),
-            charge_efficiency=setup.ev_charge_efficiency,
-            discharge_efficiency=setup.ev_discharge_efficiency,
-        )
-        return Stays(stores, since_s, departure_s, evs.max_charge_mw[ev], evs.max_discharge_mw[ev])
-
-    def _priced(self, horizon: Horizon) -> tuple[Horizon, Softness]:
-        """Value the batteries' last energy, and make EV targets and then the grid's limits soft."""
-        stores, slots, grid = horizon.stores, horizon.slots, self._setup.grid
-        typical = typical_price_per_mwh(grid, horizon)
-        prices = [part for part in (horizon.import_per_mwh, horizon.export_per_mwh) if part is not None]
-        prices.append(-horizon.curtailment_per_mwh)
-        dearest = max(abs(typical), np.abs(prices).max()) or 1.0
-        is_battery = stores.device < len(self._setup.batteries)
-        round_trip = stores.charge_efficiency * stores.discharge_efficiency
-        # Between what a stored MWh would earn and what it would cost, so the end neither fills nor empties.
-        value = max(typical, 0.0) * np.sqrt(round_trip) / stores.charge_efficiency
-        stores = stores.changed(
-            value_per_mwh=value * is_battery,
-            shortfall_per_mwh=np.where(is_battery, np.inf, _SHORTFALL * dearest),
-        )
-        # Just enough wear that wasting energy in a round trip never pays, however low the price.
-        lowest = np.min(prices, axis=0).clip(max=0.0) - 1e-2 * dearest
-        wear = -lowest[slots.period] * (1 / round_trip[slots.store] - 1)
-        softness = Softness(dearest, _SHORTFALL * max(100, len(grid.nodes)))
-        return horizon._replace(stores=stores, wear_per_mwh=wear), softness
-
-    def _curtails_by_plan(self, horizon: Horizon, curtailed_mw: Floats) -> Bools:
-        """[period, plant]. Curtailment that only serves a limit is left to `dca`, which sees the truth."""
-        curtails, units = curtailed_mw > 1e-4 * horizon.available_mw, self._setup.grid.generators
-        can_always_export = (
-            np.isinf(units.p_min_mw[units.is_slack]).all() and "generator_p_mw" not in self._fields
-        )
-        if horizon.export_per_mwh is None or horizon.import_per_mwh is None or not can_always_export:
-            return curtails
-        pays = np.minimum(horizon.export_per_mwh, horizon.import_per_mwh) + horizon.curtailment_per_mwh < 0
-        return curtails & pays[:, None]
-
-    def _shifted(self, edges: Ints) -> tuple[Memo, Ints]:
-        """Each period starts from the old one at its time, or from the old last.
-
-        That one has the multipliers of the horizon's end, which mislead over a stretch of several new
-        periods. Such a stretch starts from the last but one, up to the new end.
-        """
-        middle, last = (edges[:-1] + edges[1:] - 1) // 2, len(self._edges) - 2
-        source = (np.searchsorted(self._edges, middle, "right") - 1).clip(0, last)
-        if (source == last).sum() > 2:
-            source[:-1] = source[:-1].clip(max=max(last - 1, 0))
-        return Memo(*(getattr(self._stored, name) for name in Memo._fields)), source
-
-    def _serve_unplanned(self, observation: Observation, setpoints: Setpoints) -> None:
-        """EVs that the plan in force doesn't know charge as they would without it."""
-        if setpoints.ev_p_mw is not None:
-            is_planned = observation.evs.arrival_s == self._expected_s[0]
-            setpoints.ev_p_mw = np.where(is_planned, setpoints.ev_p_mw, observation.ev_p_mw)
+            if any(getattr(setpoints, name) is not None for name in left_out):
+                setpoints = replace(setpoints, **dict.fromkeys(left_out), fallback=True)
+                corrected = self._corrected(observation, setpoints)
+        if setpoints.generator_p_mw is None and "generator_p_mw" in self._fields:
+            self._generated_mw, self._in_force.good_until = observation.forecast(1).generator_p_mw[0], 0
+        return corrected
 
     def _corrected(self, observation: Observation, setpoints: Setpoints) -> Setpoints:
+        """The setpoints themselves if they keep all limits, or else a copy that `dca` has changed."""
         correction = self._corrector.control(observation.after(setpoints))
-        if correction is not None:
-            for name in "renewable_p_mw", "battery_p_mw", "ev_p_mw":
-                if getattr(correction, name) is not None:
-                    setattr(setpoints, name, getattr(correction, name))
-            setpoints.fallback |= correction.fallback
-            setpoints.infeasible = correction.infeasible
-        return setpoints
+        if correction is None:
+            return setpoints
+        powers = {name: getattr(correction, name) for name in ("renewable_p_mw", "battery_p_mw", "ev_p_mw")}
+        return replace(
+            setpoints,
+            **{name: power for name, power in powers.items() if power is not None},
+            fallback=setpoints.fallback or correction.fallback,
+            infeasible=correction.infeasible,
+            beyond_control=correction.beyond_control,
+            relief_mw=correction.relief_mw,
+        )
 
 
-class _Stored:
-    """The arrays of `Orders` and `Memo` as attributes, where a resumed run can put them back."""
+def _assumptions(forecast: Forecast) -> Floats:
+    """[interval, anything]: all of a forecast that a plan depends on."""
+    prices = forecast.import_price_per_mwh, forecast.export_price_per_mwh, forecast.curtailment_price_per_mwh
+    known = [price[:, None] for price in prices if price is not None]
+    return np.concatenate([forecast.places_pu.view(float), forecast.generator_p_mw, *known], axis=1)
+
+
+class _InForce:
+    """The plan in force, as attributes where a resumed run can put them back.
+
+    Besides these it has the arrays of `Orders` and of the planner's memory.
+    """
 
     generator_p_mw: Floats
 
-    def __init__(self) -> None:
-        vars(self).update({name: np.zeros(0) for name in (*Orders._fields, *Memo._fields)})
+    def __init__(self, memory: tuple[str, ...]) -> None:
+        vars(self).update({name: np.zeros(0) for name in (*Orders._fields, *memory)})
+        self.edges: Ints = np.zeros(1, np.int64)  # of its periods, in intervals of the run
+        self.good_until = 0  # the interval up to which it may run if nothing changes
+        self.curtails = np.zeros(0, bool)  # per period
+        self.energy_mwh: Floats = np.zeros(0)
+        self.assumed: Floats = np.zeros(0)
+        self.tap_position: Ints = np.zeros(0, np.int64)

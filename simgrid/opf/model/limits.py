@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from simgrid._arrays import Bools, Floats, Ints
+from simgrid.grid.model import VOLTAGE_TOLERANCE_PU, Grid
 from simgrid.opf.model.constraints import LimitRows
 from simgrid.opf.model.formulation import Formulation
 from simgrid.optimize.interior_point.driver import Solution
@@ -36,6 +37,18 @@ def violated_limits(formulation: Formulation, solution: Solution) -> pd.DataFram
     found = [*_sides(formulation, solution, solution.room < -_VIOLATED), *_imbalances(formulation, solution)]
     table = _table(found).drop(columns="price")
     return table.assign(excess=(table["value"] - table["limit"]).abs())
+
+
+def held_voltage_notes(grid: Grid) -> list[str]:
+    """A note for each outer grid whose own voltage breaks the limit of its bus."""
+    units = grid.generators.take(grid.generators.is_external & grid.generators.in_service)
+    low_pu, high_pu = grid.nodes.vm_min_pu[units.node], grid.nodes.vm_max_pu[units.node]
+    outside = np.maximum(low_pu - units.vm_set_pu, units.vm_set_pu - high_pu) > VOLTAGE_TOLERANCE_PU
+    return [
+        f"{units.name[k]} holds {grid.node_names[units.node[k]]} at {units.vm_set_pu[k]:g} pu, "
+        "outside its band. No plan can change that, so this one leaves that limit out."
+        for k in np.flatnonzero(outside)
+    ]
 
 
 def _table(found: list[_Found]) -> pd.DataFrame:

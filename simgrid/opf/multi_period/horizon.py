@@ -16,7 +16,7 @@ class Horizon(NamedTuple):
     """All that a plan is made from, besides the grid. Arrays have the period as their first axis."""
 
     hours: Floats
-    injection_mva: Complexes  # [period, node]: uncurtailed renewables less demand
+    injection_mva: Complexes  # [period, place of `grid.connections`]: uncurtailed renewables less demand
     available_mw: Floats  # [period, plant]: how much of that may be curtailed
     scheduled_mw: Floats  # [period, generator]: followed where the grid has no costs
     lost_branches: Bools  # [period, branch]
@@ -30,12 +30,17 @@ class Horizon(NamedTuple):
     curtailment_per_mwh: Floats
     wear_per_mwh: Floats  # per slot, a cost on discharging
 
+    @property
+    def surplus_mw(self) -> Floats:
+        """Per period, the renewables less the demand at its rated power."""
+        return self.injection_mva.real[:, :-1].sum(axis=1)
+
 
 def typical_price_per_mwh(grid: Grid, horizon: Horizon) -> float:
     """The mean of the prices, or else the marginal cost at which the merit order meets the mean demand."""
     if horizon.import_per_mwh is not None and horizon.export_per_mwh is not None:
         return float(np.average(horizon.import_per_mwh + horizon.export_per_mwh, weights=horizon.hours) / 2)
-    demand_mw = -np.average(horizon.injection_mva.real.sum(axis=1), weights=horizon.hours)
+    demand_mw = -np.average(horizon.surplus_mw, weights=horizon.hours)
     units = grid.generators
     low_mw = np.where(units.p_min_mw > -np.inf, units.p_min_mw, np.minimum(units.p_max_mw, -abs(demand_mw)))
     high_mw = np.where(units.p_max_mw < np.inf, units.p_max_mw, np.maximum(low_mw, 0) + abs(demand_mw) + 1)
@@ -71,27 +76,37 @@ class HorizonModel:
         for kind, outputs in (("p", self.p), ("q", self.q)):
             formulation.tag(kind, outputs.variables, np.arange(len(outputs.owner)), periods)
         self._add_ramps()
+        self.curtailed = self._add_curtailment()
+        self.stores = self._add_stores()
 
-        plants = grid.renewables.node
-        self.curtailed = formulation.add(0.0, horizon.available_mw * network.node_on[:, plants], 0.0)
-        formulation.inject(self.curtailed, periods, plants, active=-1)
-        formulation.charge(self.curtailed, hours * horizon.curtailment_per_mwh[:, None])
-        formulation.tag("curtailed", self.curtailed, np.arange(len(plants)), periods)
+    def _add_curtailment(self) -> Ints:
+        """[period, plant]: from none to all that is available, at the price of curtailment."""
+        formulation, horizon, network = self.formulation, self.horizon, self.formulation.network
+        plants = network.grid.renewables.node
+        curtailed = formulation.add(0.0, horizon.available_mw * network.node_on[:, plants], 0.0)
+        formulation.inject(curtailed, self._periods, plants, active=-1)
+        formulation.charge(curtailed, (horizon.hours * horizon.curtailment_per_mwh)[:, None])
+        formulation.tag("curtailed", curtailed, np.arange(len(plants)), self._periods)
+        return curtailed
 
-        slots = horizon.slots
-        supplied = network.node_on[slots.period, horizon.stores.node[slots.store]]
+    def _add_stores(self) -> StoreVariables:
+        """Batteries and EVs, which can do nothing while their node has no supply."""
+        horizon, slots = self.horizon, self.horizon.slots
+        supplied = self.formulation.network.node_on[slots.period, horizon.stores.place[slots.store]]
         slots = Slots(slots.store, slots.period, *(rating * supplied for rating in slots[2:]))
-        self.stores = StoreVariables(formulation, horizon.stores, slots, horizon.hours, horizon.wear_per_mwh)
+        stores = StoreVariables(self.formulation, horizon.stores, slots, horizon.hours, horizon.wear_per_mwh)
+        stores.label(self.formulation)
+        return stores
 
     def _add_active_power(self, exports: Bools) -> Outputs:
+        """Generators within their ranges, or on schedule where the grid has no costs."""
         formulation, horizon, network = self.formulation, self.horizon, self.formulation.network
         units, on, hours = network.grid.generators, network.generator_on, horizon.hours[:, None]
         follows = ~units.is_slack & (not network.grid.p_costs)
         low_mw = np.where(on, np.where(follows, horizon.scheduled_mw, units.p_min_mw), 0.0)
         high_mw = np.where(on, np.where(follows, horizon.scheduled_mw, units.p_max_mw), 0.0)
-        start_mw = even_dispatch_mw(
-            low_mw, high_mw, -(horizon.injection_mva.real * network.node_on).sum(axis=1)
-        )
+        surplus_mw = network.grid.connections.by_node(horizon.injection_mva).real * network.node_on
+        start_mw = even_dispatch_mw(low_mw, high_mw, -surplus_mw.sum(axis=1))
         costs = network.grid.p_costs
         if horizon.import_per_mwh is None or horizon.export_per_mwh is None:
             return add_outputs(formulation, "p", (low_mw, high_mw), on, costs, hours, start_mw)

@@ -10,12 +10,14 @@ from simgrid._arrays import Bools, Floats, Ints
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import supply
 from simgrid.opf.model.network import AcNetwork
+from simgrid.opf.multi_period.beyond_control import BeyondControl
 from simgrid.opf.multi_period.horizon import Horizon, HorizonModel
 from simgrid.opf.multi_period.shifting import Memo, recall, remember
 from simgrid.opf.multi_period.stores import StoreSchedule
 from simgrid.optimize.interior_point.driver import InteriorPoint, Solution, Status
 from simgrid.optimize.interior_point.options import Options
 from simgrid.optimize.interior_point.program import Program
+from simgrid.powerflow.solver import Solver
 
 _ROUNDS = 3  # of fixing single directions, before all are fixed at once
 
@@ -25,6 +27,8 @@ class Softness(NamedTuple):
 
     price_per_mwh: float  # the size of the objective's ordinary prices
     factor: float  # how many times that price a limit's leniency costs
+    present: Solver  # the power flow of the first period, to tell limits beyond control and their effects
+    min_effect: float  # the share of a device's change that must reach such a limit for it to act
 
 
 class Schedule(NamedTuple):
@@ -34,27 +38,38 @@ class Schedule(NamedTuple):
     solution: Solution
 
     @property
+    def x_mw(self) -> Floats:
+        """All variables; those of devices are in MW, Mvar or MWh."""
+        return self.solution.x * self.model.formulation.unit_mw
+
+    @property
     def objective(self) -> float:
+        """The horizon's cost, constant terms included."""
         return self.solution.objective + self.model.formulation.constant
 
     @property
     def generator_p_mw(self) -> Floats:
+        """[period, generator]."""
         return self.model.p.values(self.model.formulation, self.solution)
 
     @property
     def generator_q_mvar(self) -> Floats:
+        """[period, generator]."""
         return self.model.q.values(self.model.formulation, self.solution)
 
     @property
     def curtailed_mw(self) -> Floats:
+        """[period, plant]."""
         curtailed_mw = self.model.formulation.values(self.solution, self.model.curtailed)
         return curtailed_mw.clip(0, self.model.horizon.available_mw)
 
     @property
     def stores(self) -> StoreSchedule:
-        return self.model.stores.schedule(self.solution)
+        """The power and the energy of each slot."""
+        return self.model.stores.schedule(self.x_mw)
 
     def memo(self) -> Memo:
+        """What a later plan needs to start from this one."""
         return remember(self.model.formulation, self.solution, self.model.horizon.hours)
 
 
@@ -78,25 +93,46 @@ class MultiPeriodOpf:
         No store charges and discharges at once in the first `binding_periods`, by default in any.
         """
         network, periods = self._network_for(horizon), binding_periods or len(horizon.hours)
-        exports: Bools = horizon.injection_mva.real.sum(axis=1) > 0
+        exports: Bools = horizon.surplus_mw > 0
         locked, guess, iterations = np.zeros(0, np.int64), None, 0
+        beyond = None
+        if softness:
+            beyond = BeyondControl(self._grid, softness.present, softness.min_effect, softness.price_per_mwh)
         for rounds in range(_ROUNDS + 2):
             model = HorizonModel(network, horizon, exports)
             program = self._program(model, softness)
             program.upper[locked] = 0.0
             if earlier and not rounds:
                 guess = recall(model.formulation, program, *earlier, horizon.hours)
-            solution = self._solver_for(program).solve(program, guess)
+            solution = self._solver_for(program).solve(
+                beyond.repriced(model, program) if beyond else program, guess
+            )
             iterations += solution.iterations
             schedule = Schedule(model, solution._replace(iterations=iterations))
             if solution.status is not Status.OPTIMAL:
                 break
-            wasteful = model.stores.against_the_flow(solution, periods, everywhere=rounds >= _ROUNDS)
+            if beyond:
+                schedule = self._repriced(schedule, program, beyond)
+                solution, iterations = schedule.solution, schedule.solution.iterations
+            wasteful = model.stores.against_the_flow(schedule.x_mw, periods, everywhere=rounds >= _ROUNDS)
             turned = self._turned(schedule, exports) & (rounds < _ROUNDS)
             if not (len(wasteful) or turned.any()):
                 break
             locked, exports, guess = np.union1d(locked, wasteful), exports ^ turned, solution.guess
         return schedule
+
+    def _repriced(self, schedule: Schedule, program: Program, beyond: BeyondControl) -> Schedule:
+        """Solve again for as long as limits turn out to be beyond control. A failure changes nothing."""
+        model, iterations = schedule.model, schedule.solution.iterations
+        for _ in range(_ROUNDS):
+            if not beyond.finds_more(model, schedule.solution, schedule.generator_p_mw):
+                break
+            solution = self._solver_for(program).solve(beyond.repriced(model, program))
+            iterations += solution.iterations
+            if solution.status is not Status.OPTIMAL:
+                break
+            schedule = Schedule(model, solution)
+        return Schedule(model, schedule.solution._replace(iterations=iterations))
 
     def _program(self, model: HorizonModel, softness: Softness | None) -> Program:
         if softness is None:
