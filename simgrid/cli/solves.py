@@ -35,14 +35,23 @@ def powerflow(source: str, enforce_q_limits: bool, as_json: bool) -> None:
             "import_mw",
             "unserved_mw",
         )
-        buses = {"buses": flow.buses.reset_index().to_dict("records")}
+        buses: dict[str, Any] = {"buses": flow.buses.reset_index().to_dict("records")}
+        if grid.phases:
+            buses["unbalance_max_percent"] = float(flow.buses.unbalance_percent.max())
         output.print_json({key: getattr(flow, key) for key in keys} | buses | _settled_controls(grid))
     elif flow.converged:
         print(f"Converged in {flow.iterations} iterations.")
+        table = flow.buses
+        if grid.phases:
+            table = table.drop(columns="phase").set_axis(
+                pd.Index([f"{bus}.{phase}" for bus, phase in table.phase.items()], name="bus.phase")
+            )
         print(
-            f"Voltage   {flow.vm_min_pu:.5f} pu at bus {flow.buses.vm_pu.idxmin()} to {flow.vm_max_pu:.5f} "
-            f"pu at bus {flow.buses.vm_pu.idxmax()}"
+            f"Voltage   {flow.vm_min_pu:.5f} pu at bus {table.vm_pu.idxmin()} to {flow.vm_max_pu:.5f} "
+            f"pu at bus {table.vm_pu.idxmax()}"
         )
+        if grid.phases:
+            _print_unbalance(flow.buses.unbalance_percent, flow.branches.neutral_a)
         if flow.loading_max_percent > 0:
             print(
                 f"Loading   up to {flow.loading_max_percent:.1f} % on "
@@ -53,7 +62,7 @@ def powerflow(source: str, enforce_q_limits: bool, as_json: bool) -> None:
             if states:
                 print(f"{kind.capitalize():<9} {', '.join(f'{name}: {to}' for name, to in states.items())}")
         output.print_table(
-            flow.buses.map(lambda value: "dead" if pd.isna(value) else f"{value:.5f}"),
+            table[["vm_pu", "va_degree"]].map(lambda value: "dead" if pd.isna(value) else f"{value:.5f}"),
             "Buses (--json lists all)",
         )
     if flow.unserved_mw:
@@ -63,6 +72,14 @@ def powerflow(source: str, enforce_q_limits: bool, as_json: bool) -> None:
             f"{source}: the power flow didn't converge. The grid may be loaded beyond what it can carry; "
             "`simgrid opf --objective shedding` finds by how much."
         )
+
+
+def _print_unbalance(unbalance_percent: pd.Series, neutral_a: pd.Series) -> None:
+    """The worst bus and branch, where the grid has any with three phases."""
+    if unbalance_percent.notna().any():
+        print(f"Unbalance up to {unbalance_percent.max():.3f} % at bus {unbalance_percent.idxmax()}")
+    if neutral_a.notna().any():
+        print(f"Neutral   up to {neutral_a.max():.4g} A in {neutral_a.idxmax()}")
 
 
 def _settled_controls(grid: Grid) -> dict[str, dict[str, Any]]:

@@ -40,7 +40,8 @@ _ALWAYS_HASHED = {
     "profiles": "shapes load_p load_q renewable_p storage_p generator_p",
 }
 _FACTS = ("base_mva", "p_costs", "q_costs")
-_NEVER_HASHED = ("name", "label", "plant_kind", "notes", "warnings", "opf")  # no run depends on them
+# No run depends on these; `sequences` counts through the `phases` that are made from it.
+_NEVER_HASHED = ("name", "label", "plant_kind", "notes", "warnings", "opf", "sequences")
 
 
 def cache_folder() -> Path:
@@ -108,6 +109,14 @@ def _versioned(key: str) -> str:
         with contextlib.suppress(metadata.PackageNotFoundError):
             digest.update(f"{package} {metadata.version(package)}".encode())
     here = Path(__file__).parent
-    for source in (Path(model.__file__), here / "checks.py", *sorted(here.glob("pandapower/*.py"))):
+    models = (
+        Path(model.__file__).with_name(f"{name}.py") for name in ("model", "sequences", "sequence_data")
+    )
+    for source in (
+        *models,
+        here / "checks.py",
+        here / "unbalancing.py",
+        *sorted(here.glob("pandapower/*.py")),
+    ):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:32]

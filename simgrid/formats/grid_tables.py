@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -9,11 +10,14 @@ import numpy as np
 
 from simgrid._arrays import Floats, Ints, Texts
 from simgrid.errors import InputError
+from simgrid.formats import phase_columns
 from simgrid.formats.buses import BusFinder
 from simgrid.formats.checks import check_bus_count, checked
 from simgrid.formats.tables import DataTable, TableOptions, read_table
 from simgrid.formats.tables.cells import key_of
+from simgrid.formats.unbalancing import as_unbalanced
 from simgrid.grid.model import Branches, Buses, Cost, Generators, Grid, Loads, Nodes, Renewables, TapChangers
+from simgrid.grid.sequence_data import SequenceData
 
 Part = TypeVar("Part")
 
@@ -102,11 +106,14 @@ def read_grid_tables(folder: Path, options: TableOptions | None = None) -> Grid:
         generators=outer.joined(units),
         loads=loads,
         renewables=renewables,
+        sequences=(data := reader.sequences),
         p_costs=tuple(costs) if any(cost != Cost() for cost in costs) else (),
         notes=tuple(note for table in tables.values() for note in table.notes),
         warnings=(*(warning for table in tables.values() for warning in table.warnings), *reader.warnings),
     )
-    return checked(grid, str(folder))
+    grid = checked(grid, str(folder))
+    has_phases = any(part.phase.any() for part in (data.line_phases, data.load_phases, data.plant_phases))
+    return as_unbalanced(grid) if has_phases else grid
 
 
 class _Reader:
@@ -130,6 +137,7 @@ class _Reader:
         table.finish()
         self.finder = BusFinder(self.buses)
         self.warnings: list[str] = []
+        self.sequences = SequenceData()
         self._names: dict[str, list[str]] = {}
         self.doubt(table, self.nodes.base_kv > 1200, "vn_kv is above 1,200. Is it in V?")
 
@@ -175,7 +183,7 @@ class _Reader:
             table, (limit_ka < 0.005) | ((limit_ka > 20) & (limit_ka < np.inf)), "Are A and kA mixed up?"
         )
         base_ohm, rating_pu = kv**2 / _BASE_MVA, np.sqrt(3) * kv * limit_ka * parallel / _BASE_MVA
-        return Branches.of(
+        lines = Branches.of(
             len(table),
             name=self.names(table, "line", "branches"),
             from_node=start,
@@ -188,6 +196,13 @@ class _Reader:
             rating_to_pu=rating_pu,
             rates_current=True,
         )
+        factors = length_km / parallel / base_ohm, 1e-6 * length_km * parallel * base_ohm
+        self.sequences = replace(
+            self.sequences,
+            branches=phase_columns.line_sections(table, lines, *factors),
+            line_phases=phase_columns.stated_phases(table, lines.name, is_line=True),
+        )
+        return lines
 
     def transformers(self, table: DataTable) -> tuple[Branches, TapChangers]:
         """π-sections with the tap changer on the high-voltage side."""
@@ -236,11 +251,18 @@ class _Reader:
             vm_set_pu=table.numbers("tap_vm_pu", np.nan),
             on_load=table.flags("on_load", False),
         )
+        notes: list[str] = []
+        sections = self.sequences.branches.joined(
+            phase_columns.transformer_sections(table, branches, vk, notes)
+        )
+        self.sequences = replace(self.sequences, branches=sections, notes=tuple(notes))
         return branches, taps.take(lowest < highest)
 
     def external_grids(self, table: DataTable) -> Generators:
         units = self._units(table, "external grid")
         table.refuse(_repeated(units.node) & (units.node >= 0), "this bus has an external grid already.")
+        outer = phase_columns.outer_impedances(table, units.name, _BASE_MVA)
+        self.sequences = replace(self.sequences, outer=outer)
         return units.changed(
             is_slack=True,
             is_external=True,
@@ -278,6 +300,7 @@ class _Reader:
         q_mvar = table.quantity("q", _MVAR, p_mw * np.tan(np.arccos(cos_phi)))
         name, node = self.names(table, "load", "loads"), self.node(table)
         loads = Loads.of(len(table), name=name, node=node, p_mw=p_mw, q_mvar=q_mvar, **_voltage_law(table))
+        self.sequences = replace(self.sequences, load_phases=phase_columns.stated_phases(table, name))
         return loads.take(table.flags("in_service", True))
 
     def renewables(self, table: DataTable) -> Renewables:
@@ -297,6 +320,7 @@ class _Reader:
             q_mvar=table.quantity("q", _MVAR, 0.0),
         )
         table.refuse(plants.rated_mva < rated_mw * (1 - 1e-9), "the inverter is rated below the plant.")
+        self.sequences = replace(self.sequences, plant_phases=phase_columns.stated_phases(table, plants.name))
         return plants.take(table.flags("in_service", True))
 
 

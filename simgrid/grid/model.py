@@ -17,6 +17,7 @@ from simgrid.grid.conductors import Phases
 from simgrid.grid.connections import Connections, lay_out_connections
 from simgrid.grid.display import as_html, describe
 from simgrid.grid.regulators import Controls
+from simgrid.grid.sequence_data import SequenceData
 from simgrid.grid.table import Table, column
 
 # A state counts as violating a limit only beyond these.
@@ -279,6 +280,7 @@ class Grid:
     controls: Controls | None = None
     tap_steps: TapSteps = field(default_factory=TapSteps.of)
     opf: OpfData = field(default_factory=OpfData)
+    sequences: SequenceData | None = None  # what `phases` is made from, unless the file gives conductors
 
     def __repr__(self) -> str:
         return describe(self)

@@ -4,13 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from simgrid._arrays import Complexes, Ints
+from simgrid._arrays import Bools, Complexes, Ints
 from simgrid.grid.admittance import BranchAdmittances, branch_admittances
-from simgrid.grid.conductors import Conductors, Couplings, Ends, Phases, Terminals, Wirings
-from simgrid.grid.model import Grid
+from simgrid.grid.conductors import NEUTRAL, Conductors, Couplings, Ends, Phases, Terminals, Wirings
+from simgrid.grid.model import Branches, Grid
+from simgrid.grid.sequence_data import ALL_PHASES, PHASE_PAIRS
 
 # Fortescue's matrix: the phases' values from those of the zero, positive and negative sequence.
 _TO_PHASES = np.exp(-2j * np.pi / 3 * np.outer(np.arange(3), np.arange(3)))
+# Two phases up to this base are the halves of a centre-tapped winding, 120 V each and in opposition.
+_SPLIT_PHASE_MAX_KV = 0.25
 
 
 def in_phases(zero: Complexes, positive: Complexes, negative: Complexes) -> Complexes:
@@ -24,6 +27,7 @@ def with_three_phases(
     zero: BranchAdmittances,
     zero_shunt_pu: Complexes | None = None,
     source_z_pu: Complexes | None = None,
+    carried: Bools | None = None,
 ) -> Grid:
     """A balanced grid written as three phases, with neutral and earth as one return path.
 
@@ -31,12 +35,15 @@ def with_three_phases(
     zero_shunt_pu: per node; by default its positive-sequence shunt.
     source_z_pu: [generator, (zero, positive, negative)], the impedance behind each slack. Without it, or
         where a row is NaN, the slack holds its node's three voltages.
+    carried: [branch, phase], the phases that each line has; by default all.
     """
     branches, generators, taps, count = grid.branches, grid.generators, grid.taps, len(grid.nodes)
-    every, phase = np.ones(len(branches), bool), np.arange(3)
+    every, phase = branches.z_pu != 0, np.arange(3)
     positive = branch_admittances(branches, every)
     negative = branch_admittances(branches.changed(shift_rad=-branches.shift_rad), every)
     two_ports = in_phases(*(np.column_stack(part).reshape(-1, 2, 2) for part in (zero, positive, negative)))
+    if carried is not None:
+        _with_fewer_phases(two_ports, carried)
     tap, turns = np.full((len(branches), 2), -1), np.ones((len(branches), 2))
     winding = taps.branch, taps.on_to_side.astype(np.int64)
     tap[winding], turns[winding] = np.arange(len(taps)), 1 + taps.step_pu * (taps.position - taps.neutral)
@@ -82,7 +89,8 @@ def with_three_phases(
             more.changed(end=more.end + len(ends), other_end=more.other_end + len(ends))
         )
         ends = ends.joined(more_ends)
-    return replace(grid, phases=Phases(conductors, ends, couplings))
+    circuit = Phases(conductors, ends, couplings)
+    return replace(grid, phases=circuit if carried is None else _pruned(circuit, branches, carried))
 
 
 def _elements(node: Ints, y_pu: Complexes, **columns: np.ndarray) -> tuple[Ends, Couplings]:
@@ -97,27 +105,90 @@ def _elements(node: Ints, y_pu: Complexes, **columns: np.ndarray) -> tuple[Ends,
     )
 
 
+def _with_fewer_phases(two_ports: Complexes, carried: Bools) -> None:
+    """Change the [branch, side, side, phase, phase] admittances of the lines that lack a phase.
+
+    Such a line keeps the self and mutual impedances of the conductors that it has.
+    """
+    for branch in np.flatnonzero(~carried.all(axis=1)):
+        y_pu, kept = two_ports[branch], np.ix_(carried[branch], carried[branch])
+        if y_pu.any():
+            series_pu = np.zeros((3, 3), complex)
+            series_pu[kept] = np.linalg.inv(np.linalg.inv(-y_pu[0, 1])[kept])
+            y_pu += np.array([[1, -1], [-1, 1]])[:, :, None, None] * (series_pu + y_pu[0, 1])
+
+
+def _pruned(circuit: Phases, branches: Branches, carried: Bools) -> Phases:
+    """The circuit without the phases that lines lack, and without the conductors that none then reaches."""
+    conductors, ends, couplings = circuit.conductors, circuit.ends, circuit.couplings
+    has_end = np.r_[carried, np.ones((1, 3), bool)][ends.branch, conductors.phase[ends.conductor] - 1]
+    exists = ~np.isin(conductors.node, np.r_[branches.from_node, branches.to_node]) | (conductors.source >= 0)
+    exists[ends.conductor[has_end & ((ends.branch >= 0) | (ends.source >= 0))]] = True
+    has_end &= exists[ends.conductor]
+    couplings = couplings.take(has_end[couplings.end] & has_end[couplings.other_end])
+    new_conductor, new_end = np.cumsum(exists) - 1, np.cumsum(has_end) - 1
+    return Phases(
+        conductors.take(exists),
+        ends.changed(conductor=new_conductor[ends.conductor]).take(has_end),
+        couplings.changed(end=new_end[couplings.end], other_end=new_end[couplings.other_end]),
+    )
+
+
+def phase_conductors(grid: Grid) -> Ints:
+    """[node, phase − 1]: the conductor of each phase of an unbalanced grid, or −1 where a node lacks it."""
+    assert grid.phases
+    conductors, judged = grid.phases.conductors, grid.phases.judged
+    found = np.full((len(grid.nodes), 3), -1)
+    found[conductors.node[judged], conductors.phase[judged] - 1] = judged
+    return found
+
+
+def lacks_phase(grid: Grid, node: Ints, phase: Ints) -> Bools:
+    """Whether each node is without a phase that its device needs. `phase` is as for `with_wirings`."""
+    absent, lacks = phase_conductors(grid)[node] < 0, np.zeros(len(node), bool)
+    for number, pairs in PHASE_PAIRS.items():
+        needed = [one - 1 for pair in pairs for one in pair if one]
+        lacks |= (phase == number) & absent[:, needed].any(axis=1)
+    return lacks
+
+
+def phases_of(grid: Grid, wiring: Ints) -> Ints:
+    """The phase, or pair of phases, of devices with one terminal, as for `with_wirings`; else ALL_PHASES."""
+    assert grid.phases
+    terminals, count = grid.phases.terminals, len(grid.nodes)
+    with_earth = np.r_[grid.phases.conductors.phase, NEUTRAL]
+    low, high = np.sort(with_earth[np.array([terminals.conductor, terminals.other_conductor])], axis=0)
+    number = 10 * low + high
+    by_wiring = np.full(count + len(grid.phases.wirings) + 1, ALL_PHASES)
+    alone = np.bincount(terminals.wiring)[terminals.wiring] == 1
+    by_wiring[count + terminals.wiring[alone]] = np.where(number == 13, 31, number)[alone]
+    by_wiring[~np.isin(by_wiring, list(PHASE_PAIRS))] = ALL_PHASES
+    return by_wiring[wiring]
+
+
 def with_wirings(grid: Grid, node: Ints, phase: Ints) -> tuple[Grid, Ints]:
     """The grid with a way to connect a device to each of these phases, and the `wiring` for each device.
 
-    Phase 0 stands for all phases of the node. A device lies between its phase and what that is judged
-    against, which is the neutral where there is one. Raises KeyError(node, phase) if a node lacks a phase.
+    `phase` is ALL_PHASES or a key of `PHASE_PAIRS`. A device on one phase lies between it and what it is
+    judged against, which is the neutral where there is one. Raises KeyError(node, phase) if a node lacks it.
     """
     assert grid.phases
-    circuit, wiring = grid.phases, np.full(len(node), -1)
-    conductors, judged = circuit.conductors, circuit.judged
-    places = zip(conductors.node[judged].tolist(), conductors.phase[judged].tolist(), strict=True)
-    conductor_at = dict(zip(places, judged.tolist(), strict=True))
-    single = np.flatnonzero(phase)
-    wanted = [conductor_at[pair] for pair in zip(node[single].tolist(), phase[single].tolist(), strict=True)]
-    chosen, which = np.unique(np.array(wanted, np.int64), return_inverse=True)
-    wiring[single] = len(grid.nodes) + len(circuit.wirings) + which
-    wirings = Wirings.of(len(chosen), node=conductors.node[chosen], rated_pu=circuit.base_pu(chosen))
-    terminals = Terminals.of(
-        len(chosen),
-        wiring=len(circuit.wirings) + np.arange(len(chosen)),
-        conductor=chosen,
-        other_conductor=conductors.reference[chosen],
+    if (lacks := lacks_phase(grid, node, phase)).any():
+        raise KeyError(int(node[lacks][0]), int(phase[lacks][0]))
+    circuit, wiring, conductor_at = grid.phases, np.full(len(node), -1), phase_conductors(grid)
+    own = np.flatnonzero(phase != ALL_PHASES)
+    ways, which = np.unique(np.c_[node, phase][own].astype(np.int64), axis=0, return_inverse=True)
+    wiring[own] = len(grid.nodes) + len(circuit.wirings) + which.ravel()
+    pairs = [(way, *pair) for way, number in enumerate(ways[:, 1].tolist()) for pair in PHASE_PAIRS[number]]
+    way, first, second = np.array(pairs, np.int64).reshape(-1, 3).T
+    at = ways[way, 0]
+    conductor = conductor_at[at, first - 1]
+    is_split = (conductor_at[at] < 0).any(axis=1) & (grid.nodes.base_kv[at] <= _SPLIT_PHASE_MAX_KV)
+    rated_pu = np.ones(len(ways))
+    rated_pu[way] = np.where(second > 0, np.where(is_split, 2.0, np.sqrt(3)), circuit.base_pu(conductor))
+    wirings = circuit.wirings.joined(Wirings.of(len(ways), node=ways[:, 0], rated_pu=rated_pu))
+    others = np.where(second > 0, conductor_at[at, second - 1], circuit.conductors.reference[conductor])
+    terminals = circuit.terminals.joined(
+        Terminals.of(len(way), wiring=len(circuit.wirings) + way, conductor=conductor, other_conductor=others)
     )
-    more = {"wirings": circuit.wirings.joined(wirings), "terminals": circuit.terminals.joined(terminals)}
-    return replace(grid, phases=replace(circuit, **more)), wiring  # type: ignore[arg-type]
+    return replace(grid, phases=replace(circuit, wirings=wirings, terminals=terminals)), wiring

@@ -15,6 +15,8 @@ from simgrid.formats.pandapower.network import build_network
 from simgrid.formats.pandapower.opf_flags import cost_warnings, read_costs, read_opf_data
 from simgrid.formats.pandapower.profiles import read_profiles
 from simgrid.formats.pandapower.screening import doubts, law_doubts, refuse_unsupported
+from simgrid.formats.pandapower.three_phase import with_sequence_data
+from simgrid.formats.unbalancing import as_unbalanced
 from simgrid.grid.model import Grid
 
 
@@ -49,8 +51,10 @@ def from_net(
             opf=read_opf_data(devices, generators),
         )
         grid = replace(grid, warnings=(*warnings, *doubts(net), *law_doubts(grid)))
+        grid, is_asymmetric = with_sequence_data(grid, devices)
         grid = _with_costs(_with_profiles(grid, devices, where), net, where)
-    return checked(grid, where)
+    grid = checked(grid, where)
+    return as_unbalanced(grid) if is_asymmetric else grid
 
 
 def _with_profiles(grid: Grid, devices: Devices, where: str) -> Grid:

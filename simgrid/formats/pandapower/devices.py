@@ -143,7 +143,7 @@ class Devices:
             q_mvar=scaled(table, "q_mvar"),
             rated_mw=rated_mw,
             rated_mva=np.maximum(rated_mw, sn_mva),
-            kind=_kinds(table),
+            kind=plant_kinds(table),
             scaling=np.where(has_profile, 1.0, scaling.clip(0, 1)),
         )
 
@@ -172,11 +172,11 @@ class Devices:
             min_mwh=min_mwh,
             p_mw=scaled(table, "p_mw"),
             q_mvar=scaled(table, "q_mvar"),
-            plant_kind=np.where(words(table, "profile") == "", "", _kinds(table)),
+            plant_kind=np.where(words(table, "profile") == "", "", plant_kinds(table)),
         )
 
 
-def _kinds(table: pd.DataFrame) -> list[str]:
+def plant_kinds(table: pd.DataFrame) -> list[str]:
     """Per row "pv", "wind" or "other", by the first of its type, profile and name that tells."""
     labels = zip(words(table, "type"), words(table, "profile"), words(table, "name"), strict=True)
     return [_kind(texts) for texts in labels]

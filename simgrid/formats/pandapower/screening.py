@@ -83,8 +83,6 @@ def doubts(net: Any) -> list[str]:
             )
     if options := [option for option in _IGNORED_OPTIONS if net.user_pf_options.get(option)]:
         found.append(f"The net's power flow options {', '.join(options)} are left out.")
-    if len(net.asymmetric_load) or len(net.asymmetric_sgen):
-        found.append("Asymmetric loads and plants count with the sum of their phases, as in runpp.")
     if flags(net.dcline, "in_service").any():
         found.append("Each DC line is a pair of generators with fixed active power, as in runpp.")
     return found

@@ -44,6 +44,8 @@ class LoggedSessions(Table):
     capacity_mwh: Floats = column(float, np.nan)  # NaN: just enough for the request
     max_discharge_mw: Floats = column(float, 0.0)
     min_mwh: Floats = column(float, 0.0)
+    station: Texts = column(str, "")
+    wiring: Ints = column(np.int64, -1)  # for the scenario to fill in
 
 
 class LogOptions(NamedTuple):
@@ -72,7 +74,7 @@ def read_sessions(source: DataTable, finder: BusFinder, options: LogOptions) -> 
     arrival_s, departure_s, declared_s = stay_times(table, layout, given_zone, usual_zone)
     logged_mwh = _quantity(table, layout, "energy", _KWH)
     asked_mwh = _requests_mwh(table, logged_mwh) if options.use_requests else logged_mwh
-    rated_mw = np.array(_by_station(station, options.station_kw, np.nan)) * 1e-3
+    rated_mw = np.array(by_station(station, options.station_kw, np.nan)) * 1e-3
     must_give_power = not metered and layout.kind != "ACN-Data" and not options.station_kw
     capacity_mwh = _quantity(table, layout, "capacity", _KWH, np.nan)
     soc = table.numbers(layout.name("arrival_soc"), np.nan)
@@ -80,6 +82,7 @@ def read_sessions(source: DataTable, finder: BusFinder, options: LogOptions) -> 
         len(table),
         ev=ev,
         node=node,
+        station=station,
         arrival_s=arrival_s,
         departure_s=departure_s,
         declared_departure_s=declared_s if own else np.where(declared_s > arrival_s, declared_s, departure_s),
@@ -138,7 +141,7 @@ def _places(
     return station, ev, finder.nodes(table, buses)
 
 
-def _by_station(stations: Texts, values: Mapping[str, Value], otherwise: Value) -> list[Value]:
+def by_station(stations: Texts, values: Mapping[str, Value], otherwise: Value) -> list[Value]:
     """Each row's value: that of its station's name, else of the first pattern that fits, else of "*"."""
     patterns = sorted((key for key in values if "*" in key or "?" in key), key=lambda key: key == "*")
     found = {
@@ -149,7 +152,7 @@ def _by_station(stations: Texts, values: Mapping[str, Value], otherwise: Value) 
 
 
 def _buses_of(table: DataTable, stations: Texts, mapping: Mapping[str, str]) -> Texts:
-    buses = np.array(_by_station(stations, mapping, ""), str)
+    buses = np.array(by_station(stations, mapping, ""), str)
     unknown = (buses == "") & (stations != "")
     said = {
         name: f"station '{name}' has no bus in ev.stations.{suggest(name, mapping)}"

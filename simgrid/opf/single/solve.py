@@ -50,6 +50,11 @@ def solve_opf(
         raise InputError(f"outages need the objective 'cost', not {objective!r}.")
     if objective in ("cost", "curtailment") and (redispatch, taps, shunts) != (None, None, None):
         raise InputError(f"redispatch, taps and shunts don't apply to the objective {objective!r}.")
+    if grid.phases is not None:
+        raise InputError(
+            f"{grid.name} is unbalanced, and the optimal power flow of a snapshot takes only balanced grids. "
+            "`plan` and the controllers `dca` and `mpopf` take this one."
+        )
     grid, notes = with_opf_data(grid, objective)
     for_losses = objective == "losses"
     controls = problems.Freedom(

@@ -15,10 +15,13 @@ from simgrid.formats.session_logs import (
     read_sessions,
 )
 from simgrid.scenario.ev.commuters import ModelFleet
+from simgrid.scenario.ev.phases import fleet_on_phases, logged_wirings
 from simgrid.scenario.loading.context import Reading
+from simgrid.scenario.loading.phases import Phasing, wishes_in
 from simgrid.scenario.loading.selection import Selector
 from simgrid.scenario.model import Fleet, Sessions, Timeline
 from simgrid.scenario.schema.ev import EvSection
+from simgrid.scenario.schema.phases import AUTO
 from simgrid.scenario.timeline import start_s
 
 _LONGEST_MODEL_STEP_S = 4 * 3600
@@ -41,7 +44,9 @@ class LoggedFleet:
         return self.sessions.take(np.arange(start, stop))
 
 
-def model_fleet(section: EvSection, select: Selector, homes: np.ndarray, time: Timeline, seed: int) -> Fleet:
+def model_fleet(
+    section: EvSection, select: Selector, homes: np.ndarray, time: Timeline, seed: int, phasing: Phasing
+) -> Fleet:
     """The fleet model, at its own buses or else at `homes`."""
     assert section.fleet
     nodes = select.nodes(section.fleet.buses, "ev.fleet") if section.fleet.buses else homes
@@ -49,14 +54,18 @@ def model_fleet(section: EvSection, select: Selector, homes: np.ndarray, time: T
         raise InputError("the grid has no loads, so [ev.fleet] needs `buses`.")
     if time.step_s > _LONGEST_MODEL_STEP_S:
         raise InputError("the fleet model needs a time step of at most 4 h.")
-    return ModelFleet(section, nodes, time, seed)
+    if phasing.grid.phases is None or (nodes < 0).any():
+        return ModelFleet(section, nodes, time, seed)
+    return fleet_on_phases(ModelFleet(section, np.arange(len(nodes)), time, seed), nodes, section, phasing)
 
 
-def logged_fleet(section: EvSection, select: Selector, time: Timeline, reading: Reading) -> Fleet:
+def logged_fleet(
+    section: EvSection, select: Selector, time: Timeline, reading: Reading, phasing: Phasing
+) -> Fleet:
     """The sessions of a log that fall within the run."""
     assert section.sessions
     columns = section.columns.named()
-    buses, station_kw = _stations(section, reading)
+    buses, station_kw, station_phases = _stations(section, reading)
     options = LogOptions(
         zone=section.zone,
         local_zone=time.zone,
@@ -77,6 +86,8 @@ def logged_fleet(section: EvSection, select: Selector, time: Timeline, reading: 
     log = read_sessions(table, select.finder, options)
     reading.notes += table.notes
     reading.warnings += table.warnings
+    # The whole log decides the phases, so that they don't depend on the run's range.
+    log = log.changed(wiring=logged_wirings(log, section, station_phases, phasing))
     names, sessions = _sessions(_within_run(log, time, reading), time)
     asked_mwh = sessions.target_mwh - sessions.arrival_mwh
     said = reading.notes if len(sessions) else reading.warnings
@@ -91,12 +102,14 @@ def logged_fleet(section: EvSection, select: Selector, time: Timeline, reading: 
     return LoggedFleet(names, *efficiencies, sessions, time.step_s, 60 * section.departure_error_min)
 
 
-def _stations(section: EvSection, reading: Reading) -> tuple[dict[str, str], dict[str, float]]:
-    """The bus and the charging power in kW, by station. The scenario's powers overrule the table's."""
+def _stations(
+    section: EvSection, reading: Reading
+) -> tuple[dict[str, str], dict[str, float], dict[str, int]]:
+    """By station: bus, charging power in kW, and phase. The scenario's powers overrule the table's."""
     given = section.max_charge_kw
     power_kw = given if isinstance(given, dict) else {} if given is None else {"*": given}
     if isinstance(section.stations, dict):
-        return section.stations, power_kw
+        return section.stations, power_kw, {}
     table = reading.table(section.stations, ("station", "bus"))
     stations, buses = table.texts("station").tolist(), table.texts("bus").tolist()
     listed_kw = table.numbers("max_charge_kw", np.nan)
@@ -105,9 +118,11 @@ def _stations(section: EvSection, reading: Reading) -> tuple[dict[str, str], dic
         np.array([mapping[s] for s in stations]) != buses, "station '{}' has another bus above.", stations
     )
     table.refuse(listed_kw <= 0, "max_charge_kw should be above 0.")
+    wishes = zip(stations, wishes_in(table, required=False).tolist(), strict=True)
     table.finish()
     rated = {station: kw for station, kw in zip(stations, listed_kw.tolist(), strict=True) if kw > 0}
-    return {station: mapping[station] for station in stations}, rated | power_kw
+    phases = {station: wish for station, wish in wishes if wish != AUTO}
+    return {station: mapping[station] for station in stations}, rated | power_kw, phases
 
 
 def _within_run(log: LoggedSessions, time: Timeline, reading: Reading) -> LoggedSessions:
@@ -162,5 +177,6 @@ def _sessions(log: LoggedSessions, time: Timeline) -> tuple[Texts, Sessions]:
         capacity_mwh=np.fmax(log.capacity_mwh, target_mwh),
         arrival_mwh=log.arrival_mwh,
         min_mwh=log.min_mwh,
+        wiring=log.wiring,
         **{name: getattr(log, name) for name in same},
     )

@@ -15,6 +15,7 @@ from simgrid.formats import load_grid
 from simgrid.formats.tables.times import show
 from simgrid.grid.model import Grid
 from simgrid.scenario.ev.fleet import logged_fleet, model_fleet
+from simgrid.scenario.ev.phases import check_phase_key
 from simgrid.scenario.loading.batteries_and_outages import resolve_outages, resolve_storage
 from simgrid.scenario.loading.catalogue import FILE_NAME, scenario_file, shipped_scenarios
 from simgrid.scenario.loading.context import Reading
@@ -27,6 +28,7 @@ from simgrid.scenario.loading.injections import (
     resolve_plants,
 )
 from simgrid.scenario.loading.objects import is_document, lift_objects
+from simgrid.scenario.loading.phases import Phasing
 from simgrid.scenario.loading.plausibility import doubts
 from simgrid.scenario.loading.selection import Selector
 from simgrid.scenario.model import TRACES, Fleet, Prices, Scaled, Scenario, Timeline
@@ -135,9 +137,13 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
     generator_p_mw, ramp_mw_per_h = resolve_generators(file.generators, select, library)
     storage = resolve_storage(file, select, time, reading)
     outages = resolve_outages(file, select, time, reading)
+    phasing = Phasing(file, select, reading)
+    load_table, plant_table, replayed, batteries = phasing.devices(
+        loads.table, plants.table, storage.replayed, storage.batteries
+    )
     if not time:
         return None
-    fleet = _fleet(file, select, loads.table.node, time, reading)
+    fleet = _fleet(file, select, load_table.node, time, reading, phasing)
     if grid.profiles:
         followed = (
             loads.p_mw,
@@ -161,9 +167,7 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
     )
     return Scenario(
         name=name,
-        grid=replace(
-            grid, loads=loads.table, renewables=plants.table, storage=storage.replayed, profiles=None
-        ),
+        grid=replace(phasing.grid, loads=load_table, renewables=plant_table, storage=replayed, profiles=None),
         time=time,
         shapes=shapes,
         forecaster=forecaster(file.forecast, shapes, roles, time, file.seed, highest),
@@ -174,7 +178,7 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
         storage_p_mw=storage.replayed_p_mw,
         generator_p_mw=generator_p_mw,
         ramp_mw_per_h=ramp_mw_per_h,
-        batteries=storage.batteries,
+        batteries=batteries,
         restrictions=storage.restrictions,
         fleet=fleet,
         outages=outages,
@@ -210,13 +214,20 @@ def _prices(section: PricesSection, library: Library, reading: Reading) -> Price
 
 
 def _fleet(
-    file: ScenarioFile, select: Selector, homes: np.ndarray, time: Timeline, reading: Reading
+    file: ScenarioFile,
+    select: Selector,
+    homes: np.ndarray,
+    time: Timeline,
+    reading: Reading,
+    phasing: Phasing,
 ) -> Fleet | None:
     with reading.at("ev"):
+        if file.ev:
+            check_phase_key(file.ev, phasing)
         if file.ev and file.ev.sessions:
-            return logged_fleet(file.ev, select, time, reading)
+            return logged_fleet(file.ev, select, time, reading, phasing)
         if file.ev and file.ev.fleet and file.ev.fleet.count:
-            return model_fleet(file.ev, select, homes, time, file.seed)
+            return model_fleet(file.ev, select, homes, time, file.seed, phasing)
     return None
 
 

@@ -159,6 +159,8 @@ def _from_grid(source: str | Path) -> str:
 def _named_files(file: ScenarioFile) -> Iterator[str]:
     if file.grid and not is_named_grid(file.grid.source):
         yield file.grid.source
+    if file.grid and file.grid.phase_table:
+        yield file.grid.phase_table
     yield from (profile.file for profile in file.profiles.values() if isinstance(profile, FileProfile))
     others = (file.weather.file, file.ev and file.ev.sessions, file.ev and file.ev.stations)
     for entry in filter(None, (*file.loads.measured, *file.renewables.measured)):

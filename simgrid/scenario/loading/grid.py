@@ -6,6 +6,7 @@ import numpy as np
 
 from simgrid.formats.cache import grid_hash
 from simgrid.formats.sources import is_named_grid, read_grid
+from simgrid.formats.unbalancing import as_balanced, as_unbalanced
 from simgrid.grid.model import Grid
 from simgrid.grid.regulation import frozen
 from simgrid.scenario.loading.context import Reading
@@ -37,6 +38,11 @@ def resolve_grid(
     grid = with_dated_profiles(grid, section, time or TimeSection(), reading)
     if section.storage == "dispatch":
         grid = with_plants_of_storage(grid, reading)
+    if section.phases:
+        with reading.at("grid.phases"):
+            grid = as_unbalanced(grid) if section.phases == 3 else as_balanced(grid)
+        if (grid.phases is None) != (section.phases == 1):
+            return None
     reading.hashes[section.source] = grid_hash(grid)
     if section.controls == "frozen":
         grid = frozen(grid)
@@ -57,7 +63,7 @@ def _with_voltage_limits(grid: Grid, section: GridSection, reading: Reading) -> 
         reading.problem("grid", f"vm_min_pu is above vm_max_pu at {grid.node_names[crossed.argmax()]}.")
     if section.unbalance_max_percent is not None:
         nodes = nodes.changed(unbalance_max=np.where(has_bus, section.unbalance_max_percent / 100, np.inf))
-        if grid.phases is None:
+        if grid.phases is None and section.phases != 1:
             reading.warnings.append("grid.unbalance_max_percent has no effect, since the grid is balanced.")
     return replace(grid, nodes=nodes)
 

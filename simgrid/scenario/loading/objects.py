@@ -18,7 +18,7 @@ from simgrid.formats.stored_grid import write_grid
 from simgrid.formats.tables.frames import frame_cells
 from simgrid.grid.model import Grid
 
-_TABLE_KEYS = ("file", "sessions", "stations", "mapping")
+_TABLE_KEYS = ("file", "sessions", "stations", "mapping", "phase_table")
 _LOOKUP_KEYS = ("stations", "mapping", "max_charge_kw")  # here a Series is a dict by its index
 _TAKES_A_PROFILE = re.compile(r"(.*_)?profile|.*_per_mwh|vm_pu")
 

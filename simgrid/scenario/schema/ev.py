@@ -23,6 +23,7 @@ from simgrid.scenario.schema.fields import (
     Whole,
     Zone,
 )
+from simgrid.scenario.schema.phases import PhaseOrTable
 
 Away = Annotated[Positive, Field(lt=24)]
 
@@ -172,7 +173,7 @@ class EvSection(TableKeys):
         dict[str, Label] | FilePath, BeforeValidator(_table_or_path), Shown("table or path")
     ] = {}
     """The bus of each station in the log, where `*` and `?` are wildcards; or the path of a table with
-    the columns `station`, `bus` and, if wanted, `max_charge_kw`."""
+    the columns `station`, `bus` and, if wanted, `max_charge_kw` and `phase`."""
     zone: Zone | None = None
     """Of the log's times without an offset; by default the scenario's."""
     max_charge_kw: (
@@ -192,6 +193,9 @@ class EvSection(TableKeys):
     """From the grid into the battery."""
     discharge_efficiency: Efficiency = 1.0
     """From the battery into the grid."""
+    phase: PhaseOrTable | None = None
+    """On an unbalanced grid: one for all chargers, or a table by station, with wildcards. By default a
+    charger is on its home's phase, and from 11 kW on all phases."""
     columns: LogColumns = LogColumns()
     fleet: FleetSection | None = None
 

@@ -14,6 +14,12 @@ class GridSection(TableKeys):
     """The lower voltage limit at all buses; by default the grid's own, and 0.9 where it has none."""
     vm_max_pu: Positive | None = None
     """The upper one; by default the grid's own, and 1.1 where it has none."""
+    phases: Annotated[Literal[1, 3], Shown("1 or 3")] | None = None
+    """3 makes a balanced grid [unbalanced](phases.md), and 1 gives the balanced view; by default as read."""
+    phase_table: FilePath | None = None
+    """A table of devices' phases, with the columns `phase` and `name` or `bus`."""
+    single_phase_max_kw: Amount | None = None
+    """The largest load, plant or battery that goes on one phase unless told; by default 7.4."""
     unbalance_max_percent: Positive | None = None
     """On an unbalanced grid, a limit on negative- over positive-sequence voltage; EN 50160 has 2."""
     outer_vm_pu: Signal | None = None

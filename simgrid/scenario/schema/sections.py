@@ -30,6 +30,7 @@ from simgrid.scenario.schema.fields import (
 )
 from simgrid.scenario.schema.grid import GridSection
 from simgrid.scenario.schema.measured import Measured
+from simgrid.scenario.schema.phases import Phase
 from simgrid.scenario.schema.profiles import ForecastSection, Profile, WeatherSection
 
 FORMAT_VERSION = 1
@@ -101,6 +102,8 @@ class LoadOverride(Selection):
     """As in `[loads]`."""
     scale: Amount = 1.0
     """A further factor."""
+    phase: Phase | None = None
+    """On an unbalanced grid, moves them to this phase."""
     voltage_law: VoltageLaw | None = None
 
 
@@ -117,6 +120,8 @@ class AddedLoads(Section):
     """Inductive."""
     p_profile: Signal | None = None
     """By default that of `[loads]`."""
+    phase: Phase | None = None
+    """On an unbalanced grid; by default a small load is on its home's phase."""
 
 
 class LoadsSection(Section):
@@ -141,6 +146,8 @@ class PlantOverride(Selection):
     """As in `[renewables]`."""
     scale: Amount = 1.0
     """A further factor on rating and output."""
+    phase: Phase | None = None
+    """On an unbalanced grid, moves them to this phase."""
 
 
 class AddedPlants(Section):
@@ -158,6 +165,8 @@ class AddedPlants(Section):
     """With several buses, the bus is added to it."""
     profile: Signal | None = None
     """By default that of `[renewables]` for its kind, or else the model `pv` or `wind`."""
+    phase: Phase | None = None
+    """On an unbalanced grid; by default a small plant is on its home's phase."""
 
 
 class RenewablesSection(Section):
@@ -228,6 +237,8 @@ class Batteries(Section):
     """Discharging stops here."""
     initial_soc: Share | None = None
     """By default `min_soc`."""
+    phase: Phase | None = None
+    """On an unbalanced grid; by default a small battery is on its home's phase."""
     unavailable: list[Unavailable | None] = []
 
     @model_validator(mode="after")
