@@ -190,6 +190,8 @@ class Layout:
             base_v = highest_v / self.sources[0]["pu"] if highest_v > 1 else 1e3
             self._guessed.append(bus)
         self.base_v[bus] = base_v
+        if not numbers:  # just a name for earth
+            return
 
         quiet_v = _QUIET * max(highest_v, base_v / 4)
         live = [n for n in numbers if (abs(v_v[n]) > quiet_v if is_fed else n <= 3)]

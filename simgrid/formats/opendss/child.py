@@ -135,10 +135,11 @@ class _Circuit:
         circuit, solution = self._circuit, self._circuit.Solution
         for switch in self._properties("swtcontrol", only_given=True):
             # OpenDSS carries out a switch's action only when it solves.
-            if switch.get("enabled", True) and not switch.get("lock") and "action" in switch:
+            action, state = switch.get("action"), switch.get("state", switch.get("normal", "close"))
+            if switch.get("enabled", True) and not switch.get("lock") and action and action[0] != state[0]:
                 circuit.SetActiveElement(switch["switchedobj"])
-                operate = getattr(circuit.ActiveCktElement, "Open" if switch["action"] == "open" else "Close")
-                operate(switch.get("switchedterm", 1), 0)
+                element = circuit.ActiveCktElement
+                (element.Open if action == "open" else element.Close)(switch.get("switchedterm", 1), 0)
         self._build()
         model: dict[str, Any] = {kind: list(self._enabled(kind)) for kind in _DEVICES}
         for kind in _OTHERS:

@@ -45,6 +45,8 @@ def read_controls(
     curves = {key: rows for one in model["invcontrol"] for key, rows in _curves(model, one, plant_of).items()}
     if not (regulators or banks or curves):
         return None
+    if not model["options"].get("controlmode", "static").startswith("s"):
+        model.notes.append("The controls settle in each interval, as in static mode; delays only order them.")
     return Controls(
         table_of(Sensors, reader.sensors),
         table_of(Regulators, regulators),

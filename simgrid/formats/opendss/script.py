@@ -17,7 +17,8 @@ from simgrid.formats.opendss.files import Files, find
 from simgrid.formats.opendss.syntax import Vocabulary, Word, command_lines, split_words
 
 _DUPLICATE_ELEMENT = 266  # the number of OpenDSS's message
-_VARIABLE = re.compile(r"@[^.^]+")
+_VARIABLE = re.compile(r"(?<![^\s,=|.])@[^\s,=|.^]+")
+_LONGEST_EXPANSION = 10_000_000  # a variable that holds itself twice would double with each line
 
 
 class _PlacedError(InputError):
@@ -78,11 +79,13 @@ class Script:
         self._folder = path.parent if stay else before
 
     def _expanded(self, word: Word) -> Word:
-        found = _VARIABLE.match(word.value)
-        if not found or found[0].lower() not in self._variables:
+        """With the values of its variables, which may also stand in arrays and formulas."""
+        if "@" not in word.value:
             return word
-        value = self._variables[found[0].lower()]
-        return Word(word.name, value + word.value[found.end() :], word.quoted or " " in value)
+        value = _VARIABLE.sub(lambda found: self._variables.get(found[0].lower(), found[0]), word.value)
+        if len(value) > max(_LONGEST_EXPANSION, len(word.value)):
+            raise InputError(f"its variables make a value longer than {_LONGEST_EXPANSION:,} characters.")
+        return Word(word.name, value, word.quoted or " " in value)
 
     def _line(self, words: list[Word]) -> None:
         if not words:
@@ -140,7 +143,8 @@ class Script:
             self._engine.Text.Command = " ".join(parts)
         except DSSException as error:
             if error.args[0] != _DUPLICATE_ELEMENT:
-                said = " ".join(str(error.args[-1]).split())[:300].rstrip(".")
+                said = " ".join(str(error.args[-1]).rpartition("Error Description:")[2].split())
+                said = said.partition(" Probable Cause:")[0][:300].rstrip(".")
                 raise InputError(f"OpenDSS says: {said}.") from None
             self.warnings.append(f"{self._place}: {self._kind}.{self._name} exists already, and is edited.")
             self._feed("edit", *parts[1:])

@@ -80,7 +80,9 @@ def test_switches_sources_and_odd_conductors(tmp_path):
         New SwtControl.tie switchedobj=Line.tie action=open
         New Line.off bus1=Town bus2=Nowhere linecode=wire enabled=no
         New Vsource.second bus1=Mill basekv=12.47 pu=1.01 angle=-1 mvasc3=50 mvasc1=40
-        New Reactor.choke bus1=Mill bus2=Town r=1 x=6
+        var @ohm=3 @bus=Mill
+        New Reactor.choke bus1=@bus.1.2.3 bus2=Town r=1 x=(2 @ohm *)
+        New Reactor.shunt bus1=Mill bus2=Soil.0.0.0 r=500 x=2000
         New Capacitor.series bus1=Town bus2=Beyond cuf=500
         New Load.beyond bus1=Beyond kv=12.47 kw=300
         New Capacitor.floating bus1=Town bus2=Town.4.4.4 kv=12.47 kvar=300

@@ -132,6 +132,7 @@ def test_a_value_stays_one_value_for_opendss(value):
         ("New Load.a kwatt=3", "load.a has no property 'kwatt'"),
         ("New Load.a kw=many", "line 7: OpenDSS says: .*many"),
         ("New Line.b bus1=a bus2=b linecode=none2", "line 7: OpenDSS says: .*none2"),
+        ("var @a=x\n" + "var @a=(@a @a)\n" * 40, "make a value longer"),
         ("Edit Load.missing kw=3", "there is no load.missing to edit"),
         ("Reconductor Line1=main Line2=main editstring=(length=2)", "doesn't run Reconductor"),
     ],
