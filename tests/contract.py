@@ -59,7 +59,7 @@ class Audited(Controller):
         return setpoints
 
     def _check(self, before, after, asked):
-        if (after.renewable_p_mw > before.renewable_p_mw + 1e-9).any():
+        if (after.renewable_set_p_mw > before.renewable_set_p_mw + 1e-9).any():
             yield "lifts an earlier cap"
         if not after.state.converged:
             if before.state.converged:

@@ -19,6 +19,7 @@ from simgrid.study.simulate import jobs_for
 
 
 def scenario(study: Scenario) -> None:
+    """Start each controller to check its options, then print what the scenario holds and assumes."""
     jobs_for(study, None)
     grid, time, zone = study.grid, study.time, ZoneInfo(study.time.zone)
     start, end = (f"{time.at(k).astimezone(zone):%Y-%m-%d %H:%M}" for k in (0, time.intervals))
@@ -62,6 +63,7 @@ def _totals(study: Scenario) -> tuple[np.ndarray, np.ndarray, int]:
 
 
 def catalogue() -> None:
+    """Print the shipped scenarios, and each controller with its options and their defaults."""
     print("Scenarios")
     for name, description in shipped_scenarios().items():
         _entry(name, description)

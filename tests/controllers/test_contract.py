@@ -145,6 +145,27 @@ def test_a_weak_device_meets_a_limit_unless_its_feeder_stays_overloaded(make, ho
         assert seen.battery_mw[0] < 2.5 and seen.state.loading_percent[3] == pytest.approx(100, abs=0.01)
 
 
+@optimisers
+def test_a_weak_device_does_not_join_in_with_a_strong_one(make):
+    batteries = {"storage": [*charging(4, 1.0)["storage"], *charging(5, 0.1)["storage"]]}
+    seen = decide(
+        two_feeders({}, {5: 4.5}, {5: 4.0}), make(trim=True), [Ask(battery_p_mw=np.inf)], **batteries
+    )
+    assert seen.battery_mw == pytest.approx([1.0, 0.0], abs=1e-4)
+
+
+@optimisers
+def test_a_weak_device_does_not_finish_a_strong_one_s_work_on_an_overloaded_feeder(make):
+    """The line to 4 is 2 kW over its rating, of which the battery there can take off 1.2 kW."""
+    batteries = {"storage": [*charging(3, 3.0)["storage"], *charging(4, 0.0012)["storage"]]}
+    loads, ask = {5: 4.0}, [Ask(battery_p_mw=np.inf)]
+    flow_mw = (
+        decide(two_feeders({}, loads, {4: 10.0}), Rule(), ask, **batteries).state.loading_percent[3] / 10
+    )
+    seen = decide(two_feeders({}, loads, {4: flow_mw - 0.002, 5: 3.0}), make(trim=True), ask, **batteries)
+    assert seen.battery_mw == pytest.approx([3.0, 0.0], abs=1e-5)
+
+
 @everyone
 def test_other_limits_are_met_as_if_the_hopeless_one_were_not_there(make):
     options = {"plants": {2: 3.0, 3: 5.0}, "loads": {5: 5.0}, "vm_max_pu": 1.05}
@@ -223,6 +244,7 @@ def test_trimming_meets_a_lower_voltage_limit_and_never_reverses_a_battery(make)
     ask = [Ask(battery_p_mw=np.inf)]
     seen = decide(two_feeders({}, {3: 2.0}, vm_min_pu=0.96), make(trim=True), ask, **charging(3, 3.0))
     assert seen.state.vm_pu.min() == pytest.approx(0.96, abs=1e-5) and 0 < seen.battery_mw[0] < 3
+    assert not seen.row.fallback
     seen = decide(two_feeders({}, {3: 4.0}, vm_min_pu=0.96), make(trim=True), ask, **charging(3, 3.0))
     assert seen.battery_mw == pytest.approx([0.0], abs=1e-4) and seen.row.infeasible
 

@@ -6,7 +6,6 @@ import pytest
 from simgrid import load_scenario, simulate
 from simgrid.controllers.curtailment.optimal import Dca, Opf
 from simgrid.controllers.curtailment.rule import Rule
-from simgrid.engine import Controller
 from tests.contract import Audited, audit
 from tests.support import DATA
 

@@ -5,7 +5,9 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from simgrid._arrays import Complexes, Floats
 from simgrid.engine import Observation, Setpoints
+from simgrid.opf.curtailment.problem import Method, Outcome, Task
 
 MinEffect = Annotated[
     float,
@@ -13,7 +15,8 @@ MinEffect = Annotated[
         ge=0, le=1, description="the share of a device's change that has to reach a limit that can't be met"
     ),
 ]
-BELOW_CURVE = 1e-6  # the share by which a setpoint stays under a curve's cap, to be on the side with a slope
+_BELOW_CURVE = 1e-6  # the share by which a setpoint stays under a curve's cap, to be on the side with a slope
+_CURVE_ROUNDS = 10
 
 
 def under_the_curves(observation: Observation) -> Observation:
@@ -24,4 +27,27 @@ def under_the_curves(observation: Observation) -> Observation:
     curves = observation.curves
     if not curves or (curves.volt_watt is None and not np.any(curves.reactive_first)):
         return observation
-    return observation.after(Setpoints(renewable_p_mw=observation.renewable_p_mw * (1 - BELOW_CURVE)))
+    return observation.after(Setpoints(renewable_p_mw=observation.renewable_p_mw * (1 - _BELOW_CURVE)))
+
+
+def follow_caps(method: Method, task: Task, x_pu: Floats, set_pu: Complexes) -> tuple[Floats, Floats]:
+    """Let plants use the room that their curves give them at the voltages after the changes x.
+
+    The task is posed `under_the_curves`, with the plants' curtailment as its first controls, and `set_pu` is
+    the power flow's input before that. Returns a better x, and the in-feed per plant that it cuts from.
+    """
+    count, share = len(task.solver.grid.renewables), 1.0
+    for _ in range(_CURVE_ROUNDS):
+        upper_pu, rise_pu = task.controls.upper_pu, np.zeros(len(x_pu))
+        cap_pu = task.solver.plant_output_pu(set_pu, task.voltages_at(x_pu)).real * (1 - _BELOW_CURVE)
+        rise_pu[:count] = share * (cap_pu - upper_pu[:count]).clip(0)
+        if rise_pu.sum() <= 10 * _BELOW_CURVE * upper_pu[:count].sum():
+            break
+        wider = task.beyond(-rise_pu, upper_pu + rise_pu)
+        # Start just short of the limits, so that they are watched at once.
+        correction = method.solve(wider._replace(start_pu=0.99 * x_pu + rise_pu))
+        if correction.outcome == Outcome.OPTIMAL:
+            task, x_pu = wider, correction.x_pu.copy()
+        else:  # plants rose into their caps, where they have no slope
+            share /= 2
+    return x_pu, task.controls.upper_pu[:count]

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from simgrid._arrays import Floats, Ints
-from simgrid.controllers.curtailment.common import BELOW_CURVE, MinEffect, under_the_curves
+from simgrid.controllers.curtailment.common import MinEffect, follow_caps, under_the_curves
 from simgrid.engine import Controller, Observation, Setpoints, Setup
 from simgrid.errors import InputError, suggest
 from simgrid.grid.model import Grid
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
 
 Weight = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 _KEPT_SWITCHING_STATES = 16
-_CURVE_ROUNDS = 6
 _NO_LIMITS = np.zeros(0, np.int64)
 
 
@@ -104,17 +103,12 @@ class Opf(Controller):
         decision = self._decide(task)
         if decision.x_pu is None:
             return Setpoints(solves=1, iterations=decision.iterations, fallback=True)
-        base_mva, self._priced_by, p_mw = (
-            self._setup.grid.base_mva,
-            decision.priced_by,
-            seen.renewable_set_p_mw,
-        )
-        if seen is not observation:
-            decision, p_mw = self._following_curves(
-                observation, task, decision._replace(x_pu=decision.x_pu.copy())
-            )
-        assert decision.x_pu is not None
-        setpoints = self._setpoints(observation, p_mw, decision.x_pu * base_mva)
+        base_mva, self._priced_by = self._setup.grid.base_mva, decision.priced_by
+        x_pu, in_feed_mw = decision.x_pu, seen.renewable_set_p_mw
+        if seen is not observation and not len(decision.beyond_control):
+            x_pu, in_feed_pu = follow_caps(self._control_space, task, x_pu.copy(), observation.places_pu)
+            in_feed_mw = in_feed_pu * base_mva
+        setpoints = self._setpoints(observation, in_feed_mw, x_pu * base_mva)
         setpoints.solves, setpoints.iterations, setpoints.fallback = 1, decision.iterations, decision.fallback
         if len(decision.beyond_control):
             setpoints.infeasible, setpoints.beyond_control = True, decision.beyond_control
@@ -144,32 +138,6 @@ class Opf(Controller):
     def _least_cost(self, solver: Solver) -> list[Method]:
         """The controller's own method, then its fallback."""
         return [self._interior_point, self._control_space]
-
-    def _following_curves(
-        self, observation: Observation, task: Task, first: Decision
-    ) -> tuple[Decision, Floats]:
-        """Let plants use the room that their curves give them at the corrected voltages.
-
-        A setpoint above a curve's cap has no slope, so each solve starts from what the plants can give at
-        the voltages of the solve before. Returns the best decision, and the in-feed in MW that it cuts from.
-        """
-        solver, base_mva, count = task.solver, self._setup.grid.base_mva, self._plant_count
-        set_pu, weight = observation.places_pu, task.controls.weight
-        best, from_pu = first, task.controls.upper_pu[:count].copy()
-        for _ in range(_CURVE_ROUNDS):
-            assert best.x_pu is not None
-            v_pu = task.voltages_at(best.x_pu)
-            rise_pu = solver.plant_output_pu(set_pu, v_pu).real.clip(0) * (1 - BELOW_CURVE) - from_pu
-            rise_pu = np.concatenate([rise_pu.clip(0), np.zeros(len(weight) - count)])
-            if len(best.beyond_control) or not rise_pu.sum() > 10 * BELOW_CURVE * from_pu.sum():
-                break
-            task = task.beyond(-rise_pu, task.controls.upper_pu + rise_pu)
-            outcome, x_pu, iterations = self._control_space.solve(task._replace(start_pu=best.x_pu + rise_pu))
-            best = best._replace(iterations=best.iterations + iterations)
-            if outcome != Outcome.OPTIMAL:
-                break
-            best, from_pu = best._replace(x_pu=x_pu.copy()), from_pu + rise_pu[:count]
-        return best, from_pu * base_mva
 
     def _set_ranges(self, observation: Observation) -> None:
         """How far each control can go from the setpoints as they stand, so that earlier caps are kept."""

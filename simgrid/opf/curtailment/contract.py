@@ -179,15 +179,19 @@ class Search:
         return met_pu
 
     def _cheapest(self, task: Task, feasible_pu: Floats) -> Floats:
-        """The task's optimum. If every method fails, the least share of a feasible x, by bisection."""
+        """The task's optimum. If every method fails, the least share of a feasible x, found by bisection."""
         if (x_pu := self._solve(self._least_cost, task, [None, feasible_pu])) is not None:
             return x_pu
-        too_little, enough, self._fallback, self._priced_by = 0.0, 1.0, True, None
+        too_little, enough = 0.0, 1.0
         for _ in range(_BISECTIONS):
             share = (too_little + enough) / 2
             too_little, enough = (
                 (too_little, share) if self._keeps(task, share * feasible_pu) else (share, enough)
             )
+        # There a limit binds, so a search from it can't step blindly across a bend in a curve.
+        if (x_pu := self._solve(self._least_cost, task, [enough * feasible_pu])) is not None:
+            return x_pu
+        self._fallback, self._priced_by = True, None
         return enough * feasible_pu
 
     def _keeps(self, task: Task, x_pu: Floats) -> bool:

@@ -20,6 +20,7 @@ from simgrid.powerflow.network import PV
 from simgrid.powerflow.solver import Solver
 
 _OPTIONS = Options(tolerance=1e-6, max_iterations=300)
+_WIDE_BAND_PU = 0.1
 _SWITCHING_ROUNDS = 8  # of finding which generators are at a reactive limit; most solves need one or two
 _VOLTAGE_LET_GO_PU = 1e-8  # a generator further than this from its setpoint is at a reactive limit
 
@@ -187,8 +188,11 @@ class CurtailmentOpf:
         rated, penalty = limits.kind == Kind.RATING, program.penalty.copy()
         is_free = program.lower < program.upper
         applies = np.where(rated, self._side >= 0, is_free[2 * limits.element * ~rated + 1])
-        if task.allowance is not None:  # a rating's row is about ½(loading² − 1)
-            bound[self._side[applies]] += (task.allowance * (1 + 0.5 * rated * task.allowance.clip(0, 1)))[
+        if task.allowance is not None:
+            # A voltage keeps a wide band: with one bound only, the method would start it 0.15 pu away.
+            wide_pu = np.nan_to_num(excess_at(task.solver, task.v_pu)).clip(0) + _WIDE_BAND_PU
+            squared = task.allowance * (1 + task.allowance / 2)  # a rating's row is about ½(loading² − 1)
+            bound[self._side[applies]] += np.where(rated, squared, np.minimum(task.allowance, wide_pu))[
                 applies
             ]
         scale = None
