@@ -18,10 +18,6 @@ class InjectionMap(NamedTuple):
     place: Indices
     factor_pu: Floats
 
-    def add_to(self, injection_pu: Complexes, shapes: Floats) -> None:
-        """Add to an [interval, connection] array."""
-        _add_terms(*self, shapes, injection_pu.view(float))
-
 
 class Injections:
     """A scenario's series as linear maps of its shapes. It holds no value of any interval."""
@@ -46,8 +42,14 @@ class Injections:
         )
         outer = scenario.outer_voltage_pu or Scaled(np.zeros(0, np.int64), np.zeros(0))
         place = np.full(len(outer.shape), 2 * self.connections.outer_voltage)
-        self.outer_voltage = InjectionMap(*_merged(outer.shape, place, outer.factor))  # a change in pu
+        outer_voltage = _merged(outer.shape, place, outer.factor)  # a change in pu
+        parts = zip(self.demand, self.renewables, outer_voltage, strict=True)
+        self._all = InjectionMap(*(np.concatenate(part) for part in parts))
         self._grouped: dict[bytes, tuple[Indices, Indices, Floats, int]] = {}
+
+    def fill(self, injection_pu: Complexes, shapes: Floats) -> None:
+        """Write all that follows a profile into an [interval, connection] array, in one pass over it."""
+        _sum_terms(*self._all, shapes, injection_pu.view(float))
 
     def net_load_terms(self, group_of_node: Ints | None) -> tuple[Indices, Indices, Floats, int]:
         """Shape, group and factor of each term of the groups' net load in MW, and the number of groups."""
@@ -114,17 +116,15 @@ class Forecast:
     @cached_property
     def places_pu(self) -> Complexes:
         """The same as [interval, connection], with the outer grids' voltage: what the power flow takes."""
-        series = self._injections
-        injection_pu = np.zeros((len(self), len(series.connections)), complex)
-        for part in (series.demand, series.renewables, series.outer_voltage):
-            part.add_to(injection_pu, self._shapes)
+        injection_pu = np.empty((len(self), len(self._injections.connections)), complex)
+        self._injections.fill(injection_pu, self._shapes)
         return injection_pu
 
     def net_load_mw(self, group_of_node: Ints | None = None) -> Floats:
         """Demand less uncurtailed renewables: [interval, node], or summed over groups numbered from 0."""
         shape, group, factor_mw, count = self._injections.net_load_terms(group_of_node)
-        net_load_mw = np.zeros((len(self), count))
-        _add_terms(shape, group, factor_mw, self._shapes, net_load_mw)
+        net_load_mw = np.empty((len(self), count))
+        _sum_terms(shape, group, factor_mw, self._shapes, net_load_mw)
         return net_load_mw
 
     @property
@@ -152,8 +152,10 @@ def total_mw(series: Scaled, counted: Bools, shapes: Floats) -> Floats:
 
 
 @kernel
-def _add_terms(shape: Indices, place: Indices, factor: Floats, shapes: Floats, total: Floats) -> None:
-    """total[t, place] += factor · shapes[t, shape]."""
+def _sum_terms(shape: Indices, place: Indices, factor: Floats, shapes: Floats, total: Floats) -> None:
+    """total[t, place] = Σ factor · shapes[t, shape]."""
     for t in range(len(shapes)):
+        for k in range(total.shape[1]):
+            total[t, k] = 0.0
         for k in range(len(shape)):
             total[t, place[k]] += factor[k] * shapes[t, shape[k]]

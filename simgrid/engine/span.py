@@ -1,9 +1,12 @@
 """A span: the intervals that the engine holds in memory at one time, and the tables that come of it."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
+from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -45,6 +48,19 @@ class Span:
     def time(self) -> np.ndarray:
         """When each interval starts, as datetime64 in UTC."""
         return instants(self.timeline, np.arange(self.first, self.last) * self.timeline.step_s)
+
+    def day_starts(self, count: int) -> list[int]:
+        """Among the first `count` rows: row 0, and each one that is the first to start in its local day."""
+        zone, start = ZoneInfo(self.timeline.zone), self.timeline.at(self.first)
+        first_day, last_day = (
+            self.timeline.at(self.first + row).astimezone(zone).toordinal() for row in (0, count - 1)
+        )
+        midnights = (
+            datetime.fromordinal(day).replace(tzinfo=zone) for day in range(first_day + 1, last_day + 1)
+        )
+        return sorted(
+            {0, *(math.ceil((at.timestamp() - start.timestamp()) / self.timeline.step_s) for at in midnights)}
+        )
 
 
 class Trace(NamedTuple):

@@ -55,7 +55,7 @@ class System:
         self._out, first, shapes = conditions.out, conditions.first, conditions.shapes
         self.solver = self._standing_solver()
         injection_pu = self._injection_pu[: len(shapes)]
-        injection_pu[:] = 0
+        conditions.injections.fill(injection_pu, shapes)
         self.span = span = Span(
             self.scenario.time, first, shapes, conditions.injections, self.solver, injection_pu, self._flows
         )

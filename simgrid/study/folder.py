@@ -14,7 +14,8 @@ from simgrid.scenario.model import Scenario
 from simgrid.scenario.schema.document import ScenarioFile
 from simgrid.study import manifest
 
-_DERIVED = ("summary.csv", "report.html", "plots", "metrics")  # what the report adds to a study's folder
+# What the report adds to a study's folder.
+_DERIVED = ("summary.csv", "report.html", "explorer.html", "plots", "metrics")
 _FORMER_DEFAULTS = {"label": "start", "unit": "pu"}  # of a profile; today these are left open unless given
 
 

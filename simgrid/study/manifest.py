@@ -115,6 +115,7 @@ def _elements(scenario: Scenario) -> dict[str, dict[str, list[Any]]]:
     }
     if grid.phases:  # a row per column of the traces
         columns = grid_columns(grid)
+        tables["buses"]["unbalance_max_percent"] = 100 * nodes.unbalance_max[buses.node]
         for kind, whole, trace in (("buses", "bus", "voltages"), ("branches", "branch", "loadings")):
             names, element, _, phase = columns[trace]
             table = {key: values[element] for key, values in tables[kind].items()}

@@ -1,11 +1,14 @@
 """`sra`, `cra` and `self_consumption` in a run."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import simgrid
 from simgrid import InputError, simulate
+from simgrid.controllers.registry import controller_class
 from tests.optimize.test_allocation import water_filling
 from tests.support import BATTERIES, feeder, scenario, without_plants
 
@@ -111,3 +114,43 @@ def test_sra_removes_the_overloads_of_the_shipped_neighbourhood():
     assert summary.ev_delivered_kwh.tolist() == pytest.approx(
         [summary.ev_delivered_kwh["none"]] * 3, rel=1e-3
     )
+
+
+@pytest.mark.parametrize("name", ["sra", "cra"])
+def test_plans_are_possible_as_they_stand(tmp_path, name):
+    """The devices would clip an impossible plan, so this looks at what the controller asks for."""
+    study = study_of(tmp_path, ["a,5,0,23,2,3,12,0.5,2", "b,7,3,14,10,2,40,0.2,0"])
+    stays = study.fleet.sessions
+    stays = stays.changed(
+        arrival_s=stays.arrival_s + 2700,
+        departure_s=stays.departure_s - 2700,
+        declared_departure_s=stays.departure_s - 2700,
+        min_mwh=[0.004, 0],
+    )
+    stepper = simgrid.Stepper(replace(study, fleet=replace(study.fleet, sessions=stays)))
+    controller = controller_class(name)(signal="price")
+    controller.start(stepper.setup)
+    observation = stepper.reset()
+    while observation is not None:
+        asked, evs = controller.control(observation), observation.evs
+        assert (asked.ev_p_mw <= evs.highest_mw + 1e-9).all() and (
+            asked.ev_p_mw >= evs.lowest_mw - 1e-9
+        ).all()
+        observation = stepper.step(asked).observation
+    assert stepper.sessions.short_kwh.tolist() == pytest.approx([0, 0], abs=1e-5)
+
+
+def test_self_consumption_shares_a_feeder_by_what_each_battery_can_do():
+    class Meddle(simgrid.Controller):
+        def control(self, observation):
+            return simgrid.Setpoints(battery_p_mw=0.3)
+
+    big = {"buses": [5], "capacity_mwh": 1e3, "max_charge_mw": 30.0, "initial_soc": 0.5}
+    study = scenario(
+        days=1,
+        storage=[big, big | {"buses": [8], "max_charge_mw": 0.01}],
+        controllers__self_consumption={"meter": "feeder"},
+    )
+    rows = simulate(study, {"after": [Meddle(), "self_consumption"]})["after"].intervals
+    assert rows.battery_mw.min() < 0 < rows.battery_mw.max()
+    assert rows.import_mw.to_numpy() == pytest.approx(rows.loss_mw.to_numpy(), abs=1e-6)

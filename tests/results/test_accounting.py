@@ -158,3 +158,17 @@ def test_results_print_briefly_and_show_as_tables():
     for shown in (results, results["<b>"]):
         html = shown._repr_html_()
         assert len(repr(shown)) < 120 and "<table" in html and "curtailed_mwh" in html and "<b>" not in html
+
+
+@pytest.mark.parametrize(
+    ("zone", "step"), [("Europe/Berlin", "1h"), ("America/Santiago", "1h"), ("Asia/Kolkata", "5h")]
+)
+def test_daily_energies_follow_the_local_day_through_changes_of_the_clock(zone, step):
+    run = simulate(scenario(step=step, time__zone=zone, time__start="2025-03-20", time__end="2025-09-11"))[
+        "none"
+    ]
+    daily_mwh = run.table("daily_available").sum(axis=1)
+    by_day = (run.intervals.available_mw * run.step_h).groupby(run.local_time.date).sum()
+    assert daily_mwh.groupby(daily_mwh.index.tz_convert(zone).date).sum().to_dict() == pytest.approx(
+        by_day.to_dict()
+    )

@@ -39,7 +39,7 @@ class Device:
         """Take a plausible state for a run that begins with this span, later than the scenario does."""
 
     def open(self, span: Span) -> None:
-        """Add the scheduled power to `span.injection_pu`, and clear the traces."""
+        """Clear the traces, and add any schedule to `span.injection_pu`. The profiles are in it already."""
         self.span = span
 
     def process(self, env: simpy.Environment) -> Process | None:

@@ -29,8 +29,7 @@ class Generators(Device):
         self._names = column_names(self._table.name)
 
     def open(self, span: Span) -> None:
-        """Inject the schedule of the units that are in service, and set the outer grids' voltage."""
-        span.injections.outer_voltage.add_to(span.injection_pu, span.shapes)
+        """Inject the schedule of the units that are in service."""
         self.span, units = span, span.solver.grid.generators
         self._gives_p, self._gives_q = scheduled_generation(span.solver.grid)
         self._p_mw = np.ascontiguousarray(span.truth.generator_p_mw * self._gives_p)

@@ -16,10 +16,9 @@ class Loads(Device):
     name = "loads"
 
     def open(self, span: Span) -> None:
-        """Draw the span's demand."""
+        """Add up the span's demand."""
         grid, series = self.scenario.grid, span.injections
         self.span, self._has_laws = span, bool(grid.phases or grid.connections.law.any())
-        series.demand.add_to(span.injection_pu, span.shapes)
         dead = span.dead[grid.loads.node]
         self._totals = {
             "load_mw": total_mw(series.load_p_mw, ~dead, span.shapes),

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid.engine.devices.base import Device, add_change, read_only
@@ -41,9 +40,8 @@ class Renewables(Device):
         self._connection = scenario.grid.connections.renewables
 
     def open(self, span: Span) -> None:
-        """Feed in all that is available. A plant in a dead island has nothing."""
+        """Find what is available. A plant in a dead island has nothing."""
         self.span, series = span, span.injections.renewable_p_mw
-        span.injections.renewables.add_to(span.injection_pu, span.shapes)
         supplied = ~span.dead[self._table.node]
         _fill_available(series.shape, series.factor * supplied, span.shapes, self._available_mw)
         self._total_mw = self._available_mw[: span.count] @ self._each
@@ -128,11 +126,12 @@ class Renewables(Device):
         """Energy by the local day in MWh, curtailment in MW, and reactive power in Mvar."""
         time, timeline, traces = self.span.time[:count], self.scenario.time, {}
         if count:
-            local_day = pd.DatetimeIndex(time, tz="UTC").tz_convert(timeline.zone).day.to_numpy()
-            days = np.flatnonzero(np.diff(local_day, prepend=0))
+            days = self.span.day_starts(count)
+            in_day_h = timeline.step_h * (
+                np.searchsorted(days, np.arange(count), "right") == np.arange(1, len(days) + 1)[:, None]
+            )
             for name, p_mw in (("available", self._available_mw), ("curtailed", self._curtailed_mw)):
-                energy_mwh = np.add.reduceat(p_mw[:count], days) * timeline.step_h
-                traces[f"daily_{name}"] = Trace(self._names, time[days], energy_mwh.T)
+                traces[f"daily_{name}"] = Trace(self._names, time[days], (in_day_h @ p_mw[:count]).T)
         if "curtailment" in self.scenario.traces:
             rows = np.flatnonzero(self._is_curtailed)
             self._curtailed_trace_mw[:] = 0
