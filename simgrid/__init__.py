@@ -17,6 +17,7 @@ __all__ = [
     "Step",
     "Stepper",
     "World",
+    "hosting",
     "load_grid",
     "load_scenario",
     "open_results",
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from simgrid.powerflow import power_flow
     from simgrid.results.store.runs import open_results
     from simgrid.scenario import load_scenario
+    from simgrid.study.hosting.capacity import hosting
     from simgrid.study.plan import plan
     from simgrid.study.simulate import simulate
     from simgrid.study.stepper import Stepper
@@ -54,6 +56,7 @@ _HOMES = {
     "World": "engine",
     "Step": "engine.stepping",
     "Stepper": "study.stepper",
+    "hosting": "study.hosting.capacity",
     "load_grid": "formats",
     "load_scenario": "scenario",
     "open_results": "results.store.runs",

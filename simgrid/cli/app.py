@@ -278,6 +278,50 @@ def plan(
     solves.plan(studies.load(scenario, None, settings, start, end), out, as_json, options)
 
 
+@app.command()
+def hosting(
+    scenario: ScenarioName,
+    buses: Annotated[str | None, typer.Option(metavar="A,B", help="Ids or names; by default all.")] = None,
+    like: Annotated[
+        str | None, typer.Option(metavar="PLANT", help="Follow this plant, or with --demand this load.")
+    ] = None,
+    profile: Annotated[
+        str | None, typer.Option(metavar="P", help="Follow this profile or model; by default be constant.")
+    ] = None,
+    demand: Annotated[bool, typer.Option("--demand", help="Size a load, not a plant.")] = False,
+    curtail_at_most: Annotated[
+        float, typer.Option(metavar="PERCENT", help="The share of its energy that the flexible size loses.")
+    ] = 3.0,
+    phase: Annotated[int | None, typer.Option(metavar="N", help="Connect to one phase, not to all.")] = None,
+    exact: Annotated[
+        bool, typer.Option("--exact", help="Solve every curtailed interval, not a sample of them.")
+    ] = False,
+    start: Start = None,
+    end: End = None,
+    seed: Seed = None,
+    settings: Settings = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A new folder for the table, the map and the curve.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Find the largest new plant or load that each bus can take."""
+    from simgrid.cli import hosting, studies
+
+    hosting.run(
+        studies.load(scenario, None, settings, start, end, seed),
+        buses,
+        out,
+        as_json,
+        like=like,
+        profile=profile,
+        demand=demand,
+        curtail_at_most=curtail_at_most,
+        phase=phase,
+        exact=exact,
+    )
+
+
 @collected_rarely()
 def main() -> None:
     """Run the command line, and turn the errors that users can meet into a message and a status."""

@@ -29,6 +29,7 @@ class PowerFlows:
         self._changed = np.zeros(span.count, bool)  # rows whose injections aren't the scheduled ones
         self._v_pu = span.solver.new_voltages()  # where the next single solve starts
         self._stepped_v_pu: Complexes | None = None
+        self.settled: list[tuple[int, int, Solver]] = []  # the rows that `settle` has done, by solver
 
     def ahead(self, row: int, solver: Solver) -> StatesAhead:
         """The block with this row's scheduled state; it is solved on first need.
@@ -90,6 +91,7 @@ class PowerFlows:
         for first, last, solver in runs:
             if solver.curves:
                 self._on_curves(slice(first, last), solver)
+        self.settled += runs
         self._switches = [(end, self._switches[-1][1])]
         self._forget_blocks_before(end)
 

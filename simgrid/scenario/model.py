@@ -53,6 +53,13 @@ class Forecaster(Protocol):
         """
 
 
+class Profiles(Protocol):
+    """The scenario's named profiles and the models, whether or not anything follows them."""
+
+    def relative_values(self, name: str) -> Floats:
+        """A profile's value in each interval. One with a unit of power is divided by its peak."""
+
+
 class Scaled(NamedTuple):
     """One series per element, held as a factor times a shape."""
 
@@ -159,6 +166,7 @@ class Scenario:
     outages: tuple[Outage, ...] = ()
     prices: Prices = field(default_factory=Prices)
     outer_voltage_pu: Scaled | None = None  # terms whose sum is added to the outer grids' voltage
+    profiles: Profiles | None = None
     enforce_q_limits: bool = False
     seed: int = 0
     controllers: tuple[str, ...] = ("none",)  # what runs when the caller names none

@@ -70,7 +70,7 @@ def study_manifest(scenario: Scenario, runs: dict[str, str]) -> dict[str, Any]:
         "runs": runs,
         "notes": notes_of(scenario),
         "warnings": warnings_of(scenario),
-        "elements": _elements(scenario),
+        "elements": element_tables(scenario),
     }
 
 
@@ -84,7 +84,8 @@ def warnings_of(scenario: Scenario) -> list[str]:
     return list(dict.fromkeys([*scenario.warnings, *scenario.grid.warnings]))
 
 
-def _elements(scenario: Scenario) -> dict[str, dict[str, list[Any]]]:
+def element_tables(scenario: Scenario) -> dict[str, dict[str, list[Any]]]:
+    """The buses, branches, plants, batteries and generators as JSON values, named as in the traces."""
     grid, batteries = scenario.grid, scenario.batteries
     buses, branches, plants, nodes = grid.buses, grid.branches, grid.renewables, grid.nodes
     bus_of_node = np.array([name.removeprefix("bus ") for name in grid.node_names])

@@ -29,7 +29,7 @@ def grid_map(results: Results, controller: str | None = None, ax: Axes | None = 
     graph = nx.Graph()
     graph.add_nodes_from(buses.node)
     graph.add_edges_from(zip(branches.from_node, branches.to_node, strict=True))
-    position = _positions(graph, buses)
+    position = node_positions(graph, buses)
     branches = branches[branches.from_node.isin(list(position)) & branches.to_node.isin(list(position))]
     scale = ScalarMappable(
         Normalize(0, max(buses.hours.max(), branches.hours.max(), 0) or 1), colormaps["plasma_r"]
@@ -68,7 +68,7 @@ def grid_map(results: Results, controller: str | None = None, ax: Axes | None = 
     return ax
 
 
-def _positions(graph: nx.Graph, buses: pd.DataFrame) -> dict[int, tuple[float, float]]:
+def node_positions(graph: nx.Graph, buses: pd.DataFrame) -> dict[int, tuple[float, float]]:
     """The file's coordinates if every bus has them, otherwise a tree that grows away from the slacks."""
     if buses[["x", "y"]].notna().all(axis=None) and buses.x.nunique() > 1:
         position = dict(zip(buses.node, zip(buses.x, buses.y, strict=True), strict=True))

@@ -183,6 +183,7 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
         fleet=fleet,
         outages=outages,
         prices=prices,
+        profiles=library.detached(),
         outer_voltage_pu=outer_voltage_pu,
         enforce_q_limits=file.grid.enforce_q_limits,
         seed=file.seed,

@@ -1,5 +1,6 @@
 """The scenario's named profiles, and the shapes that those in use become."""
 
+import copy
 from datetime import datetime
 from functools import cached_property
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from simgrid.scenario.profiles.demand import Demand, public_holidays, variation
 from simgrid.scenario.profiles.from_files import ProfileFiles
 from simgrid.scenario.profiles.generation import PvOutput, Weather, WindOutput
 from simgrid.scenario.profiles.recorded_weather import RecordedWeather
-from simgrid.scenario.profiles.shapes import FromNewYear, Series, Source, Steps, Wide
+from simgrid.scenario.profiles.shapes import FromNewYear, Series, ShapeSet, Source, Steps, Wide
 from simgrid.scenario.profiles.weather import SyntheticWeather
 from simgrid.scenario.profiles.weather_files import read_weather
 from simgrid.scenario.schema.profiles import MODELS, DemandModel, FileProfile, PvModel, WindModel
@@ -94,6 +95,24 @@ class Library:
         if not isinstance(entry.source, Series | Steps):
             return 0.0, 1.0
         return float(entry.source.values.min()), float(entry.source.values.max())
+
+    def detached(self) -> "Library":
+        """A copy for `relative_values`, without the tables and objects that only loading needs."""
+        light = copy.copy(self)
+        light._reading, light.sources = Reading(self._reading.where, self._reading.folder), []
+        vars(light).pop("_files", None)
+        return light
+
+    def relative_values(self, name: str) -> np.ndarray:
+        """A profile's value in each interval. One with a unit of power is divided by its peak."""
+        assert self._time
+        asked = self.detached()
+        asked._width, asked._first_shape, asked._handed_out, asked._entries = 1, {}, {}, dict(self._entries)
+        followed = asked.follow(name, 1, "profile")
+        if asked._reading.problems:
+            raise InputError(*asked._reading.problems)
+        values = ShapeSet(self._time, asked.sources).window(0, self._time.intervals)[:, followed.shape[0]]
+        return values / (values.max() or 1.0) if followed.in_mw else values
 
     def adopt(self, own: GridProfiles) -> None:
         """Take the grid's own shapes, under their own numbers. This comes before any `follow`."""
