@@ -12,7 +12,19 @@ import sys
 from importlib import import_module, metadata
 from pathlib import Path
 
-MODULES = ("year", "stepping", "opf", "plan", "charging", "merkli", "scale", "meters", "feeders", "stepping", "hosting", "waiting")
+MODULES = (
+    "year",
+    "stepping",
+    "opf",
+    "plan",
+    "charging",
+    "merkli",
+    "scale",
+    "meters",
+    "feeders",
+    "hosting",
+    "waiting",
+)
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _PACKAGES = ("numba", "numpy", "pyarrow", "casadi", "power-grid-model", "lightsim2grid", "piqp", "dss-python")

@@ -19,7 +19,7 @@ _PEER_BUSES = 2
 
 
 def _bisect(grid: Grid, injection_pu: Complexes, node: int, profile: Floats) -> float:
-    """The firm size in MW under the upper voltage limits. An interval that holds is dropped for smaller sizes."""
+    """The firm size in MW under the upper voltage limits. Smaller sizes skip what held at a larger."""
     low_mw, high_mw, rows = 0.0, 16.0, np.flatnonzero(profile > 0)
     while high_mw - low_mw > _ACCURACY * high_mw:
         size_mw, trial_pu = (low_mw + high_mw) / 2, injection_pu[rows]
@@ -37,7 +37,10 @@ def sections() -> Iterator[Section]:
     plant = int(np.flatnonzero(grid.renewables.kind == "pv")[0])
     sun = truth.available_mw[:, plant] / grid.renewables.rated_mw[plant]
     rows, largest_error = [], 0.0
-    for title, like, profile in (("constant", None, 1 + 0 * sun), ("PV", str(grid.renewables.name[plant]), sun)):
+    for title, like, profile in (
+        ("constant", None, 1 + 0 * sun),
+        ("PV", str(grid.renewables.name[plant]), sun),
+    ):
         seconds, found = best_of(lambda like=like: simgrid.hosting(scenario, like=like).table, 2)
         chosen = found[found.limit.str.endswith("vm_max_pu")].nsmallest(_PEER_BUSES, "firm_mw")
         started = time.perf_counter()
@@ -47,14 +50,25 @@ def sections() -> Iterator[Section]:
         peer_s, ours_s = (time.perf_counter() - started) / len(chosen), seconds / len(found)
         exact = simgrid.hosting(scenario, list(found.index[5::20]), like=like, exact=True).table.flexible_mw
         largest_error = max(largest_error, abs(found.flexible_mw[exact.index] / exact - 1).max())
-        rows.append((title, duration(seconds), f"{seconds / year_s:.0f}", duration(ours_s), duration(peer_s), times(peer_s / ours_s)))
+        rows.append(
+            (
+                title,
+                duration(seconds),
+                f"{seconds / year_s:.0f}",
+                duration(ours_s),
+                duration(peer_s),
+                times(peer_s / ours_s),
+            )
+        )
     yield Section(
         "Hosting capacity",
         f"All {len(found)} buses of `{_GRID}` over its year, firm and with 3 % curtailed; the better of two "
         f"runs. Its uncontrolled year takes {duration(year_s)}. The peer is bisection with power-grid-model "
-        f"in batch mode on the {_PEER_BUSES} buses with the least room. It finds only the firm size, to 0.1 %, "
-        "looks only at voltages, and drops intervals that have held at a larger size. The sizes agree to 0.2 %.",
+        f"in batch mode on the {_PEER_BUSES} buses with the least room. It finds only the firm size, to "
+        "0.1 %, looks only at voltages, and drops intervals that have held at a larger size. The sizes "
+        "agree to 0.2 %.",
         ("new plant", "all buses", "in uncontrolled years", "per bus", "peer, per bus", "speed"),
         rows,
-        f"On five buses, solving every curtailed interval moves the flexible size by at most {100 * largest_error:.2f} %.",
+        f"On five buses, solving every curtailed interval moves the flexible size by at most "
+        f"{100 * largest_error:.2f} %.",
     )

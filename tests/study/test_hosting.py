@@ -18,7 +18,12 @@ GRIDS = {
     "pv buses": lambda: feeder(loops=2, pv_buses=2, plant_mw=0.0, rating_pu=1.5, rates_current=False),
     "unbalanced": lambda: unbalanced(with_laws(feeder(plant_mw=0.0, load_mw=0.15, rating_pu=0.6))),
 }
-FLAGS = {"vm_max_pu": "overvoltage", "vm_min_pu": "undervoltage", "loading_percent": "overload", "unbalance_percent": "unbalance"}
+FLAGS = {
+    "vm_max_pu": "overvoltage",
+    "vm_min_pu": "undervoltage",
+    "loading_percent": "overload",
+    "unbalance_percent": "unbalance",
+}
 OUTAGE = [{"branches": ["branch 11"], "start": "2025-06-02T09:00", "end": "2025-06-02T15:00"}]
 
 
@@ -46,11 +51,22 @@ def test_the_reported_sizes_fit_and_one_percent_more_does_not(name):
             lost, offered = (run.table(f"daily_{part}").sum() for part in ("curtailed", "available"))
             assert not violates(run) and lost.drop("new").sum() < 1e-4
             percent = 100 * lost["new"] / offered["new"]
-            assert percent == pytest.approx(5, abs=0.02) if factor == 1 else percent > 5.1
+            assert 4.98 < percent < 5.002 if factor == 1 else percent > 5.1
 
 
 def test_a_load_fits_beside_evs():
-    grid, keys = feeder(plant_mw=0.4), {"ev__fleet": {"count": 90, "buses": [5, 8, 9], "charger_kw": [22], "arrival": "19:00", "charger_shares": [1]}}
+    grid, keys = (
+        feeder(plant_mw=0.4),
+        {
+            "ev__fleet": {
+                "count": 90,
+                "buses": [5, 8, 9],
+                "charger_kw": [22],
+                "arrival": "19:00",
+                "charger_shares": [1],
+            }
+        },
+    )
     row = hosting(scenario(grid, **keys), 9, demand=True).table.loc[9]
     assert (
         row.limit == "bus 9 vm_min_pu"

@@ -30,7 +30,7 @@ class Hosting:
     """Hosting capacity. A size is a rating in MW, which the profile multiplies."""
 
     #: By bus: `firm_mw`, `flexible_mw`, the `limit` and `time` that decide the firm size, and whether that
-    #: limit is `already_violated` then. A size is inf where nothing limits it, and NaN without supply.
+    #: limit is `already_violated` at times. A size is inf where nothing limits it, and NaN without supply.
     table: pd.DataFrame
     curve: pd.DataFrame  # if one bus was asked for: `curtailed_percent` by `size_mw`; otherwise empty
     notes: tuple[str, ...]
@@ -186,13 +186,12 @@ def _table(scenario: Scenario, baseline: Baseline, found: list[Sizes]) -> tuple[
     """The table by node, and what has to be said about the intervals without the new device."""
     catalogue, base_mva = baseline.catalogue, scenario.grid.base_mva
     interval, limit = np.array([(sizes.interval, sizes.limit) for sizes in found]).T
-    violated, counts = np.zeros(len(found), bool), np.zeros(2, np.int64)
+    violated, counts = np.zeros(len(catalogue), bool), np.zeros(2, np.int64)
 
     def look(stretch: Stretch) -> None:
-        excess, first = stretch.solver.solve_many(stretch.injection_pu)[1], stretch.intervals.start
+        excess = stretch.solver.solve_many(stretch.injection_pu)[1]
         beyond = excess > catalogue.tolerance
-        here = (interval >= first) & (interval < stretch.intervals.stop) & (limit != NO_POWER_FLOW)
-        violated[here] = beyond[interval[here] - first, limit[here]]
+        violated[beyond.any(axis=0)] = True
         counts[:] += beyond.any(axis=1).sum(), np.isnan(excess).any(axis=1).sum()
 
     def name(sizes: Sizes) -> str:
@@ -210,7 +209,7 @@ def _table(scenario: Scenario, baseline: Baseline, found: list[Sizes]) -> tuple[
             "flexible_mw": [sizes.flexible_pu * base_mva for sizes in found],
             "limit": [name(sizes) for sizes in found],
             "time": pd.to_datetime(times, utc=True),
-            "already_violated": violated,
+            "already_violated": violated[limit] & (limit >= 0),
         }
     )
     notes = []
@@ -232,5 +231,6 @@ def _curve(found: list[Sizes], shape: Floats, base_mva: float) -> pd.DataFrame:
             found[0].flexible_pu if found[0].flexible_pu < np.inf else found[0].firm_pu
         )
         sizes_pu = np.linspace(found[0].firm_pu, largest_pu, _CURVE_POINTS)
-    percent = 100 * curtailed_share(found[0].fits_pu, shape, sizes_pu) if len(sizes_pu) else []
+    percent = 100 * curtailed_share(found[0].fits_pu, shape, sizes_pu) if len(sizes_pu) else np.zeros(0)
+    percent[:1] = 0.0  # the firm size itself stays within the limit's tolerance
     return pd.DataFrame({"curtailed_percent": percent}, pd.Index(sizes_pu * base_mva, name="size_mw"))

@@ -50,6 +50,8 @@ class Search:
         # All three hold sizes, so power over the profile. NaN marks what isn't known or doesn't count.
         self._estimate_pu, self._exact_pu = np.full(shape, np.nan), np.full(shape, np.nan)
         self._checked_pu = np.zeros(shape)  # the size that has been seen to fit
+        # Controllers cut back to the limit itself, so curtailment doesn't count on the limit's tolerance.
+        self._tolerated_pu = np.zeros(shape, np.float32)
         self._limit = np.zeros(shape, np.int32)
         baseline.visit(self._estimate)
         self._order = [np.argsort(row)[: np.isfinite(row).sum()] for row in self._estimate_pu]
@@ -79,15 +81,11 @@ class Search:
     def _fits_pu(self, k: int) -> Floats:
         """Exact where solved, and otherwise the estimate, corrected like that of its nearest solved rank."""
         order, fits_pu = self._order[k], self._estimate_pu[k].copy()
-        ratio = self._exact_pu[k, order] / fits_pu[order]
+        ratio = (self._exact_pu[k] - self._tolerated_pu[k]).clip(0)[order] / fits_pu[order]
         if len(solved := np.flatnonzero(~np.isnan(ratio))):
             nearest = np.searchsorted((solved[1:] + solved[:-1]) / 2, np.arange(len(order)))
             fits_pu[order] *= ratio[solved[nearest]]
-        return np.where(np.isnan(self._exact_pu[k]), np.maximum(fits_pu, self._firm_pu(k, 0.0)), fits_pu)
-
-    def _firm_pu(self, k: int, otherwise: float) -> float:
-        exact_pu = self._exact_pu[k]
-        return otherwise if np.isnan(exact_pu).all() else float(np.nanmin(exact_pu))
+        return fits_pu
 
     def _ask(self, k: int, share: float, most_solved: int, reach: float) -> None:
         """Choose what to solve next for one place: first for the flexible size, then to confirm the firm."""
@@ -105,7 +103,7 @@ class Search:
             return
         if not len(order):
             return
-        firm_pu, estimate_pu = self._firm_pu(k, np.inf), self._estimate_pu[k]
+        firm_pu, estimate_pu = np.nanmin(self._exact_pu[k]), self._estimate_pu[k]
         worst_ratio = _DOUBT * min(np.nanmin(self._exact_pu[k] / estimate_pu), 1.0)
         doubtful = np.where(np.isnan(self._exact_pu[k]), worst_ratio * estimate_pu, self._exact_pu[k] / 1.001)
         doubtful = (doubtful <= firm_pu) & (self._checked_pu[k] < firm_pu)
@@ -117,7 +115,7 @@ class Search:
             return
         pairs = which, stretch.intervals.start + rows
         start_pu, profile, checks = self._start_pu[pairs], self._profile[pairs[1]], self._only_checks[pairs]
-        headroom_pu, limit = find_headroom(
+        headroom_pu, tolerated_pu, limit = find_headroom(
             stretch.solver,
             stretch.injection_pu,
             rows,
@@ -132,6 +130,7 @@ class Search:
         )
         self._checked_pu[pairs] = np.where(passed, start_pu, self._checked_pu[pairs])
         self._exact_pu[pairs] = np.where(passed, self._exact_pu[pairs], size_pu)
+        self._tolerated_pu[pairs] = np.where(passed, self._tolerated_pu[pairs], tolerated_pu / profile)
         self._limit[pairs] = np.where(passed, self._limit[pairs], limit)
 
     def _sizes(self, k: int, share: float) -> Sizes:
@@ -140,7 +139,7 @@ class Search:
             size_pu = np.nan if np.isnan(fits_pu).all() else np.inf
             return Sizes(size_pu, size_pu, -1, -1, fits_pu)
         interval = int(np.nanargmin(self._exact_pu[k]))
-        flexible_pu = flexible_size(fits_pu, self._profile, share)
+        flexible_pu = max(flexible_size(fits_pu, self._profile, share), self._exact_pu[k, interval])
         return Sizes(
             self._exact_pu[k, interval], flexible_pu, interval, int(self._limit[k, interval]), fits_pu
         )
