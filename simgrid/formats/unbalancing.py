@@ -46,7 +46,11 @@ def as_balanced(grid: Grid) -> Grid:
     if grid.sequences is None:
         raise InputError(f"{grid.name} is given conductor by conductor, so it has no balanced form.")
     tables = {name: getattr(grid, name).changed(wiring=-1) for name in ("loads", "renewables", "storage")}
-    return replace(grid, phases=None, **tables)
+    notes, warnings = (
+        tuple(text for text in said if text not in grid.sequences.added)
+        for said in (grid.notes, grid.warnings)
+    )
+    return replace(grid, phases=None, notes=notes, warnings=warnings, **tables)
 
 
 def as_unbalanced(grid: Grid) -> Grid:
@@ -85,6 +89,7 @@ def as_unbalanced(grid: Grid) -> Grid:
     if len(grid.tap_steps):
         notes.append("A tap that moves changes only its winding's turns; its characteristic is left out.")
     grid = _with_stated(_with_stated(grid, "loads", data.load_phases), "renewables", data.plant_phases)
+    data = replace(data, added=(*notes, *data.warnings))
     return replace(grid, sequences=data, notes=(*grid.notes, *notes), warnings=grid.warnings + data.warnings)
 
 

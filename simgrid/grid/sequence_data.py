@@ -71,6 +71,7 @@ class SequenceData:
     # These count only once the grid is unbalanced.
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    added: tuple[str, ...] = ()  # all the notes and warnings that the grid gained with its phases
 
 
 def rows_by_name(listed: Texts, names: Texts) -> Ints:

@@ -89,10 +89,13 @@ def test_a_moved_tap_gives_what_the_net_gives_with_it():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:tap_dependency_table")
 @pytest.mark.parametrize("case", ["on_peak_566", "off_peak_1440"])
 def test_the_european_feeder(case):
     net = pandapower.networks.ieee_european_lv_asymmetric(case)
-    assert_matches(load_grid(net), net)
+    grid = load_grid(net)
+    net.sn_mva = 0.1  # runpp_3ph stops at a mismatch of 3e-8 pu, which on the net's own 100 MVA is 3 W a bus
+    assert_matches(grid, net)
 
 
 def test_asymmetric_elements_become_a_device_for_each_phase(tmp_path):

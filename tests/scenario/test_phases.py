@@ -13,6 +13,7 @@ from simgrid.cli.solves import powerflow
 from simgrid.errors import InputError
 from simgrid.grid.sequences import phases_of
 from simgrid.scenario.loading.copying import copy_scenario
+from tests.support import assert_same_run
 
 DAY = {"start": "2025-06-01", "end": "2025-06-03"}
 ORCHARD = Path(__file__).parents[1] / "data" / "phases" / "lv_orchard" / "Master.dss"
@@ -142,6 +143,14 @@ def test_a_balanced_grid_refuses_a_phase():
         load("matpower:case33bw", renewables={"add": [roofs([5], phase=1)]})
 
 
+def test_the_balanced_view_leaves_phases_out(street):
+    scenario = load(street(), {"phases": 1}, renewables={"add": [roofs(["d"], phase=3)]})
+    assert scenario.grid.phases is None
+    assert [note for note in scenario.notes if "phase" in note or "Assumed" in note] == [
+        "With grid.phases = 1, what the scenario says of phases is left out."
+    ]
+
+
 def test_roofs_take_the_phases_of_an_opendss_model():
     own = load(ORCHARD).grid
     buses = [own.node_names[node].removeprefix("bus ") for node in own.loads.node]
@@ -190,6 +199,27 @@ def test_with_all_devices_on_all_phases_a_run_is_the_balanced_one():
         "ev_delivered_kwh",
     ):
         assert unbalanced[name].tolist() == pytest.approx(balanced[name].tolist(), rel=1e-6)
+
+
+def test_a_run_with_a_tap_changer_and_an_outage_resumes(street, tmp_path):
+    def interrupt(name, done):
+        raise KeyboardInterrupt
+
+    taps = (
+        "percent\nmv,a,250,4,1,Dyn,3",
+        "percent,tap_step_percent,tap_min,tap_max\nmv,a,250,4,1,Dyn,3,2,-3,3",
+    )
+    scenario = load(
+        street(transformers=taps),
+        ev={"fleet": {"count": 4}},
+        outages=[{"branches": "line 3", "start": "2025-06-01T19:00", "end": "2025-06-02T09:00"}],
+        controllers={"tap": {"vm_set_pu": 1.04}},
+    )
+    with pytest.raises(KeyboardInterrupt):
+        simulate(scenario, "tap", out=tmp_path / "out", progress=interrupt)
+    whole = simulate(scenario, "tap")
+    assert whole.summary.vm_max_pu["tap"] > 1.03
+    assert_same_run(simulate(scenario, "tap", out=tmp_path / "out", resume=True)["tap"], whole["tap"])
 
 
 def test_the_street_shows_what_the_balanced_view_misses():
