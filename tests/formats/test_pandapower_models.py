@@ -44,7 +44,8 @@ def test_voltage_laws_in_grid_tables(tmp_path):
         "buses": "bus,vn_kv\na,0.4\nb,0.4",
         "external_grids": "bus\na",
         "lines": "from_bus,to_bus,length_m,r_ohm_per_km,x_ohm_per_km\na,b,400,0.2,0.08",
-        "loads": "bus,p_kw,q_kvar,const_z_percent,const_i_q_percent,p_exponent\nb,60,20,30,50,\nb,40,10,,,1.4",
+        "loads": "bus,p_kw,q_kvar,const_z_percent,const_i_q_percent,p_exponent\n"
+        "b,60,20,30,50,\nb,40,10,,,1.4",
     }
     for name, text in tables.items():
         (tmp_path / f"{name}.csv").write_text(text)
