@@ -71,10 +71,15 @@ class Regulators(Controller):
 
     def control(self, observation: Observation) -> Setpoints | None:
         """Let the controls act until they rest. If they hunt, they stop before they would repeat."""
-        before = self._state_of(observation.grid)
+        before, v_pu = self._state_of(observation.grid), observation.state.conductor_v_pu
 
         def solve(state: Switching) -> Complexes:
-            return (observation.state if state is before else observation.what_if(_asking(state))).v_pu
+            # Most states on the way are never met again, so `what_if` would solve a block ahead in vain.
+            if state is not before:
+                trial = observation.after(_asking(state))
+                if trial.solver.solve(trial.places_pu, v_pu) < 0:
+                    v_pu[:] = np.nan
+            return v_pu
 
         after, _ = self._regulation.settle(before, solve, self._hours(observation.interval, 1)[0])
         self.in_reverse = after.in_reverse
