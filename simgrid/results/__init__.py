@@ -21,7 +21,7 @@ __all__ = [
 
 
 def write_report(results: Results, *, plots: str = "png", baseline: str | None = None) -> Path:
-    """Write report.html, plots/ (as "png", "svg" or "pdf") and metrics/ beside the results.
+    """Write report.html, explorer.html, plots/ (as "png", "svg" or "pdf") and metrics/ beside the results.
 
     Gains in in-feed are measured against `baseline`: by default `rule` if it ran, else the first run.
     """

@@ -6,6 +6,7 @@ import pandas as pd
 from simgrid._arrays import Floats, Ints
 from simgrid.errors import InputError, suggest
 from simgrid.results.metrics.periods import By, by_controller, months_of, per_element, period_names, period_of
+from simgrid.results.metrics.phases import PHASES
 from simgrid.results.store.runs import Results, Run
 from simgrid.results.store.totals import SHORT_KWH, session_summands, violating
 
@@ -137,6 +138,11 @@ def _figures(run: Run, by: By, capacity_mwh: float) -> pd.DataFrame:
             "stored_end_mwh": rows.stored_end_mwh.to_numpy()[order][np.r_[starts[1:], len(rows)] - 1],
             **{key: sessions[key] for key in _SHORTFALL_FIGURES},
         }
+    if "unbalance" in rows:
+        figures["unbalance_intervals"] = total(rows.unbalance)
+        figures |= {key: largest(rows[key]) for key in ("unbalance_max_percent", "neutral_max_a")}
+        for lowest, highest in ((f"phase_{k}_vm_min_pu", f"phase_{k}_vm_max_pu") for k in PHASES):
+            figures |= {lowest: -largest(-rows[lowest]), highest: largest(rows[highest])}
     return pd.DataFrame(figures, index=pd.Index(period_names(periods, by), name="period"))
 
 

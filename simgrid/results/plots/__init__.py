@@ -18,6 +18,7 @@ from simgrid.results.plots import style
 from simgrid.results.plots.bus_boxes import bus_boxes
 from simgrid.results.plots.grid_map import grid_map
 from simgrid.results.store.runs import Results, Run
+from simgrid.results.store.totals import violating
 
 __all__ = [
     "bus_boxes",
@@ -26,6 +27,7 @@ __all__ = [
     "grid_map",
     "heat_map",
     "in_feed",
+    "phase_voltages",
     "solve_times",
     "sweep_curves",
     "voltage_band",
@@ -60,6 +62,23 @@ def voltage_band(results: Results, controller: str | None = None, ax: Axes | Non
     style.draw_limit(ax, results, "vm_max_pu")
     style.time_axis(ax, edges[0], edges[-1])
     style.name_run(ax, run)
+    ax.set_ylabel("Voltage (pu)")
+    return ax
+
+
+def phase_voltages(results: Results, controller: str | None = None, ax: Axes | None = None) -> Axes:
+    """The highest and the lowest voltage of each phase over time, on an unbalanced grid."""
+    ax, run, phases = style.axes_for(ax), style.run_of(results, controller), style.phases_of(results)
+    (starts, edges, _), lines = _bins(run), []
+    for phase in phases:
+        for key, extreme in (("vm_max_pu", np.fmax), ("vm_min_pu", np.fmin)):
+            values = _last_again(extreme.reduceat(run.intervals[f"phase_{phase}_{key}"].to_numpy(), starts))
+            lines += ax.step(edges, values, where="post", color=style.PHASE_COLOURS[phase], linewidth=0.8)
+    style.draw_limit(ax, results, "vm_min_pu")
+    style.draw_limit(ax, results, "vm_max_pu")
+    style.time_axis(ax, edges[0], edges[-1])
+    style.name_run(ax, run)
+    style.legend(ax, lines[::2], [f"phase {phase}" for phase in phases], side="right")
     ax.set_ylabel("Voltage (pu)")
     return ax
 
@@ -118,9 +137,9 @@ def curtailment(results: Results, by: By = "month", ax: Axes | None = None) -> A
 def duration_curves(results: Results, quantity: str = "vm_max_pu", ax: Axes | None = None) -> Axes:
     """For how much of the time a column of `intervals` is at least as bad as each value."""
     ax, runs, lines = style.axes_for(ax), results.recorded(), []
-    ax.set(ylabel=style.label_of(quantity), xlabel="Share of the time (%)", xlim=(-1, 100))
+    ax.set(ylabel=style.label_of(results, quantity), xlabel="Share of the time (%)", xlim=(-1, 100))
     for name, run in runs.items():
-        values = np.sort(run.intervals[quantity].dropna().to_numpy())[:: 1 if quantity == "vm_min_pu" else -1]
+        values = np.sort(run.intervals[quantity].dropna().to_numpy())[:: 1 if "vm_min" in quantity else -1]
         # Dense at the start, where the rare and severe values are.
         rank = np.unique(
             (np.linspace(0, 1, min(len(values), 400)) ** 2 * (len(values) - 1)).round().astype(int)
@@ -142,9 +161,9 @@ def heat_map(
     colour_bar: bool = True,
 ) -> Axes:
     """A column of `intervals` by day and local hour, on one colour scale for all controllers."""
-    ax, run, label = style.axes_for(ax), style.run_of(results, controller), style.label_of(quantity)
+    ax, run, label = style.axes_for(ax), style.run_of(results, controller), style.label_of(results, quantity)
     days, slots = style.day_numbers(run) + 1e-7, max(1, min(96, round(24 / run.step_h)))
-    first, lowest_is_worst = int(days[0]), quantity == "vm_min_pu"
+    first, lowest_is_worst = int(days[0]), "vm_min" in quantity
     cells = np.full((slots, int(days[-1]) - first + 1), np.nan)
     place = (days % 1 * slots).astype(int), days.astype(int) - first
     (np.fmin if lowest_is_worst else np.fmax).at(cells, place, run.intervals[quantity].to_numpy())
@@ -173,7 +192,7 @@ def worst_week_start(results: Results) -> float:
     epoch, weeks, scores = dates.date2num(np.datetime64("1970-01-05")), [], []
     for run in results.recorded().values():
         rows = run.intervals
-        trouble = (rows.overvoltage | rows.undervoltage | rows.overload | ~rows.converged).to_numpy(float)
+        trouble = (violating(rows) | ~rows.converged).to_numpy(float)
         loss_mw = np.nan_to_num(rows.loss_mw.to_numpy())  # decides where nothing is violated
         scores.append(
             trouble + (rows.curtailed_mw.to_numpy() > 0) + 1e-6 * loss_mw / (abs(loss_mw).max() or 1)
@@ -190,7 +209,8 @@ def worst_week(results: Results, quantity: str = "in_feed_mw", ax: Axes | None =
         "in_feed_mw": ("In-feed (MW)", "available_mw", "curtailed_mw", -1),
         "charging_mw": ("Charging (MW)", "ev_mw", "battery_mw", 1),
     }
-    label, first, second, sign = derived.get(quantity) or (style.label_of(quantity), quantity, quantity, 0)
+    stored = quantity, quantity, 0
+    label, first, second, sign = derived.get(quantity) or (style.label_of(results, quantity), *stored)
     shown = []
     for name, run in runs.items():
         days = style.day_numbers(run)

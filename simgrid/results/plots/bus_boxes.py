@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
+from matplotlib.patches import Patch
 
 from simgrid._arrays import Bools, Floats
+from simgrid.results.metrics.phases import has_phases
 from simgrid.results.metrics.violations import bus_metrics
 from simgrid.results.plots import style
 from simgrid.results.store.runs import Results, Run
@@ -34,7 +36,10 @@ def _five_numbers(run: Run, wanted: Bools) -> list[Floats]:
 
 
 def bus_boxes(results: Results, controller: str | None = None, ax: Axes | None = None) -> Axes:
-    """Each bus's voltage: quartiles, median and full range. Large grids show their most extreme buses."""
+    """Each bus's voltage: quartiles, median and full range. Large grids show their most extreme buses.
+
+    An unbalanced grid has a box per bus and phase, coloured by phase.
+    """
     ax, run = style.axes_for(ax), style.run_of(results, controller, "voltages")
     buses = every_bus = pd.Index(results.study["elements"]["buses"]["name"])
     if len(buses) > _MOST_BOXES:
@@ -42,7 +47,12 @@ def bus_boxes(results: Results, controller: str | None = None, ax: Axes | None =
         off_nominal = np.fmax(extremes.vm_max_pu.max() - 1, 1 - extremes.vm_min_pu.min())
         buses = buses[buses.isin(off_nominal.nlargest(_MOST_BOXES // 2).index)]
     low, lower, median, upper, high = _five_numbers(run, every_bus.isin(buses))
-    x, colour, half = np.arange(len(buses)), style.colour_of(results, run.name), 0.35
+    x, colour, half = np.arange(len(buses)), [style.colour_of(results, run.name)], 0.35
+    if has_phases(results):
+        colour = [style.PHASE_COLOURS[phase] for phase in results.elements("buses").phase[buses]]
+        phases = style.phases_of(results)
+        patches = [Patch(color=style.PHASE_COLOURS[phase]) for phase in phases]
+        style.legend(ax, patches, [f"phase {phase}" for phase in phases], side="right")
     ax.vlines(x, low, high, color=colour, linewidth=0.8)
     corners = np.dstack([x[:, None] + [-half, -half, half, half], np.c_[lower, upper, upper, lower]])
     ax.add_collection(PolyCollection(list(corners), color=colour, linewidth=0))
@@ -52,6 +62,7 @@ def bus_boxes(results: Results, controller: str | None = None, ax: Axes | None =
     labels = [style.plain(bus)[:12].rstrip("\\") for bus in buses]
     every = -(-len(buses) // min(_MOST_LABELS, 90 // (max(map(len, labels)) + 1)))
     style.label_x(ax, x[::every], labels[::every])
-    ax.set(xlim=(-1, len(buses)), xlabel="Bus", ylabel="Voltage (pu)")
+    ax.set(xlim=(-1, len(buses)), ylabel="Voltage (pu)")
+    ax.set_xlabel("Bus and phase" if has_phases(results) else "Bus")
     style.name_run(ax, run)
     return ax

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from simgrid._arrays import Floats
 from simgrid.errors import InputError, suggest
+from simgrid.results.metrics.phases import PHASES, has_phases
 from simgrid.results.store.runs import Results, Run
 
 # Okabe and Ito's colours, then some of Paul Tol's: distinct under the common colour-vision deficiencies.
@@ -26,6 +27,14 @@ QUANTITIES = {
     "ev_mw": "EV charging (MW)",
     "battery_mw": "Battery charging (MW)",
 }
+# Only runs on unbalanced grids have these.
+PHASE_QUANTITIES = {
+    "unbalance_max_percent": "Highest unbalance (%)",
+    "neutral_max_a": "Neutral current (A)",
+    **{f"phase_{phase}_vm_max_pu": f"Highest on phase {phase} (pu)" for phase in PHASES},
+    **{f"phase_{phase}_vm_min_pu": f"Lowest on phase {phase} (pu)" for phase in PHASES},
+}
+PHASE_COLOURS = {1: "#882255", 2: "#44AA99", 3: "#332288"}  # Paul Tol's
 
 
 def colours(controllers: Iterable[str]) -> dict[str, str]:
@@ -68,21 +77,30 @@ def run_of(results: Results, controller: str | None, table: str = "intervals") -
     return runs[controller]
 
 
-def label_of(quantity: str) -> str:
-    """A column's name in words, with its unit."""
-    if quantity not in QUANTITIES:
-        raise InputError(f"can't plot '{quantity}'; choose from {', '.join(QUANTITIES)}")
-    return QUANTITIES[quantity]
+def label_of(results: Results, quantity: str) -> str:
+    """The name of a column of `intervals` in words, with its unit."""
+    labels = QUANTITIES | (PHASE_QUANTITIES if has_phases(results) else {})
+    if quantity not in labels:
+        why = " of a balanced grid" * (quantity in PHASE_QUANTITIES)
+        raise InputError(f"can't plot '{quantity}'{why}; choose from {', '.join(labels)}")
+    return labels[quantity]
 
 
-def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object]) -> None:
+def phases_of(results: Results) -> list[int]:
+    """The phases that any bus has, for a plot by phase."""
+    if not has_phases(results):
+        raise InputError(f"{results.folder}: the grid is balanced, so there is nothing to plot by phase")
+    return sorted(set(results.study["elements"]["buses"]["phase"]))
+
+
+def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object], side: str = "left") -> None:
     """One row above the axes. The invisible prefix keeps names that start with an underscore."""
     labels = ["\u200b" * str(name).startswith("_") + plain(name) for name in names]
     ax.legend(
         handles,
         labels,
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
+        loc=f"lower {side}",
+        bbox_to_anchor=(float(side == "right"), 1),
         ncols=6,
         frameon=False,
         borderpad=0,
@@ -97,15 +115,20 @@ def name_run(ax: Axes, run: Run) -> None:
     ax.set_title(plain(run.name), loc="left", fontsize="medium", y=1, pad=4)
 
 
+def usual_limit(results: Results, quantity: str) -> float | None:
+    """The limit on a column of `intervals` that most buses have, or full loading."""
+    if quantity == "loading_max_percent":
+        return 100.0
+    key = quantity.split("_", 2)[2] if quantity.startswith("phase_") else quantity
+    limits = [limit for limit in results.study["elements"]["buses"].get(key, ()) if limit]
+    values, counts = np.unique(limits, return_counts=True)
+    return float(values[counts.argmax()]) if limits else None
+
+
 def draw_limit(ax: Axes, results: Results, quantity: str) -> None:
     """A dashed line at the limit that most buses have, or at full loading."""
-    if quantity == "loading_max_percent":
-        ax.axhline(100, color=LIMIT, linewidth=0.8, linestyle="--")
-    elif quantity in ("vm_min_pu", "vm_max_pu"):
-        limits_pu = [limit for limit in results.study["elements"]["buses"][quantity] if limit]
-        if limits_pu:
-            values, counts = np.unique(limits_pu, return_counts=True)
-            ax.axhline(values[counts.argmax()], color=LIMIT, linewidth=0.8, linestyle="--")
+    if (limit := usual_limit(results, quantity)) is not None:
+        ax.axhline(limit, color=LIMIT, linewidth=0.8, linestyle="--")
 
 
 def day_numbers(run: Run) -> Floats:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from simgrid.results import plots
+from simgrid.results.metrics.phases import has_phases
 from simgrid.results.store.runs import Results
 
 _WIDTH_IN, _DPI = 9.0, 110
@@ -79,6 +80,8 @@ def sheets(results: Results) -> Iterator[Sheet]:
         "loading_max_percent": summary.overload_intervals,
         "vm_min_pu": summary.undervoltage_intervals,
     }
+    if has_phases(results):
+        counts["unbalance_max_percent"] = summary.unbalance_intervals
     ranked = sorted(counts, key=lambda key: -counts[key].max())
     if not summary.loading_max_percent.any():
         ranked.remove("loading_max_percent")
@@ -92,6 +95,18 @@ def sheets(results: Results) -> Iterator[Sheet]:
     yield Sheet(
         "voltage_band", "Voltage band", caption, _stacked(each(plots.voltage_band), 1.25, same_scale=True)
     )
+    if has_phases(results):
+        caption = "The highest and the lowest voltage of each phase."
+        figure = _stacked(each(plots.phase_voltages), 1.25, same_scale=True)
+        yield Sheet("phase_voltages", "Voltage by phase", caption, figure)
+        left, right = (
+            partial(plots.duration_curves, results, key) for key in ("unbalance_max_percent", "neutral_max_a")
+        )
+        caption = (
+            "The grid's highest value in each interval, from the worst interval to the best. Unbalance is "
+            "negative- over positive-sequence voltage; EN 50160 allows 2 % in 95 % of a week."
+        )
+        yield Sheet("unbalance", "Unbalance and neutral current", caption, _side_by_side(left, right, 0.5))
     if feeds_in:
         caption = "Grey above a line is what that controller curtailed."
         yield Sheet("in_feed", "In-feed", caption, _stacked([partial(plots.in_feed, results)], 2.3))
@@ -105,7 +120,7 @@ def sheets(results: Results) -> Iterator[Sheet]:
             "Seasons are named by their months, in local time.",
             figure,
         )
-    left, right = (partial(plots.duration_curves, results, key) for key in ranked[:2])
+    left, right = (partial(plots.duration_curves, results, key) for key in [key for key in ranked if key != "unbalance_max_percent"][:2])
     figure = _side_by_side(left, right, 0.5)
     yield Sheet(
         "duration_curves", "Duration curves", "The intervals, sorted from the worst to the best.", figure

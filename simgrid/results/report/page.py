@@ -15,13 +15,16 @@ import pandas as pd
 
 from simgrid._garbage import collected_rarely
 from simgrid.errors import InputError
+from simgrid.results.explorer import page as explorer
 from simgrid.results.metrics.by_period import baseline_of, metrics, plant_metrics
 from simgrid.results.metrics.periods import PERIODS
 from simgrid.results.metrics.violations import branch_metrics, bus_metrics
 from simgrid.results.metrics.voltage_quality import voltage_quality
+from simgrid.results.metrics.worst import worst_elements
 from simgrid.results.plots import style
 from simgrid.results.report import wording
 from simgrid.results.report.figures import Sheet, sheets
+from simgrid.results.report.tables import short_tables
 from simgrid.results.store import files as layout
 from simgrid.results.store.runs import Results, Run
 from simgrid.results.store.spreadsheet import write_csv
@@ -37,12 +40,13 @@ _LISTED_SPELLS = 20
 
 @collected_rarely()
 def write(results: Results, picture: str, baseline: str | None) -> Path:
-    """Write the metrics, the plots in the format `picture`, and the page. Returns the page's path."""
+    """Write the metrics, the plots in the format `picture`, the explorer and the page, whose path it is."""
     if picture not in ("png", "svg", "pdf"):
         raise InputError(f"plots can be saved as png, svg or pdf, not '{picture}'")
     baseline = baseline_of(results, baseline)
     tables = _write_metrics(results, baseline)
     write_csv(results.summary, results.folder / "summary.csv")
+    worst = worst_elements(results)
     with matplotlib.rc_context(_PLOT_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # a name in a script that the font lacks
         figures = [(sheet, _save(sheet, results.folder / "plots", picture)) for sheet in sheets(results)]
@@ -60,6 +64,8 @@ def write(results: Results, picture: str, baseline: str | None) -> Path:
         colours=style.colours(results.study["runs"]),
         details=_details(results, tables, baseline),
         basis=quality.attrs["basis"] if len(quality) else "",
+        short_tables=list(short_tables(results, worst)),
+        explorer=explorer.NAME,
         figures=figures,
         failed={name: spells for name, run in results.recorded().items() if (spells := _failed_spells(run))},
         runs=results,
@@ -67,6 +73,7 @@ def write(results: Results, picture: str, baseline: str | None) -> Path:
     )
     with layout.replacing(results.folder / "report.html") as temporary:
         temporary.write_text(page, encoding="utf-8")
+    explorer.write(results, worst)
     return results.folder / "report.html"
 
 

@@ -58,15 +58,20 @@ class Run:
         paths = (layout.part_path(self.folder, name, number) for number in range(self.manifest["parts"]))
         return [path for path in paths if path.exists()]
 
-    def _read(self, name: str, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+    def _files(self, name: str) -> Iterator[tuple[Path, pq.ParquetFile]]:
         if not (paths := self._paths(name)):
             hint = suggest(name, self.tables) or f" It has: {', '.join(self.tables) or 'none yet'}."
             raise InputError(f"{self.folder}: this run has no table '{name}'.{hint}")
         for path in paths:
             try:
-                yield pq.ParquetFile(path, pre_buffer=False).read(
-                    columns, use_threads=False, use_pandas_metadata=True
-                )
+                yield path, pq.ParquetFile(path, pre_buffer=False)
+            except (OSError, pa.ArrowException) as error:
+                raise InputError(f"{path}: damaged ({error})") from None
+
+    def _read(self, name: str, columns: Sequence[str] | None = None) -> Iterator[pa.Table]:
+        for path, file in self._files(name):
+            try:
+                yield file.read(columns, use_threads=False, use_pandas_metadata=True)
             except (OSError, pa.ArrowException) as error:
                 raise InputError(f"{path}: damaged ({error})") from None
 
@@ -77,6 +82,13 @@ class Run:
     def table(self, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
         """A whole table, or some of its columns; docs/results.md lists the tables."""
         return pa.concat_tables(self._read(name, columns)).to_pandas(use_threads=False)
+
+    def _columns(self, name: str) -> list[str]:
+        """The names of a trace's columns, without reading it."""
+        if (name, "columns") not in self._memo:
+            stored = next(self._files(name))[1].schema_arrow.names
+            self._memo[name, "columns"] = [column for column in stored if column != "time"]
+        return self._memo[name, "columns"]
 
     def _arrays(self, name: str) -> Iterable[np.ndarray]:
         """A trace piece by piece as [element, interval]. A small one is read once and kept."""
