@@ -53,7 +53,8 @@ def content(results: Results, worst: Worst, budget_bytes: int) -> tuple[dict[str
     plants = results.elements("plants")
     elements: dict[str, pd.DataFrame] = {
         "plants": plants[["bus", "kind", "rated_mw"]].assign(
-            node=plants.bus.map(buses.node).map(node_of), **_by_run(worst.plants, "curtailed_mwh", plants, runs)
+            node=plants.bus.map(buses.node).map(node_of),
+            **_by_run(worst.plants, "curtailed_mwh", plants, runs),
         ),
         "buses": buses[["label", "base_kv", "vm_min_pu", "vm_max_pu", "is_slack"]].assign(
             node=buses.node.map(node_of), **_by_run(worst.buses, "hours", buses, runs)
@@ -155,7 +156,9 @@ def _with_the_feeder(order: pd.Index, buses: pd.DataFrame, parent: list[int]) ->
 
 def _rows(results: Results, kind: str, names: pd.Index) -> dict[str, list[Row]]:
     """The panels of each element that has a stored trace, in the order of `names`."""
-    main, beside = {"buses": (VOLTAGE, UNBALANCE), "branches": (LOADING, NEUTRAL)}.get(kind, (CURTAILMENT, None))
+    main, beside = {"buses": (VOLTAGE, UNBALANCE), "branches": (LOADING, NEUTRAL)}.get(
+        kind, (CURTAILMENT, None)
+    )
     if not results.recorded(main.table):
         return {}
     stored, rows = results.study["elements"][kind], {name: list[Row]() for name in names}

@@ -89,7 +89,9 @@ def bus_metrics(results: Results, by: By = "year") -> pd.DataFrame:
             columns[f"{kind}_depth_pu"] = np.where(count > 0, sign * (columns[key] - limit_pu), 0.0)
             columns[f"{kind}_longest_h"] = longest * run.step_h
         if has_phases(results):
-            limit = pd.Series(buses.get("unbalance_max_percent"), buses.index, float).fillna(np.inf).to_numpy()
+            limit = (
+                pd.Series(buses.get("unbalance_max_percent"), buses.index, float).fillna(np.inf).to_numpy()
+            )
             peak, count, longest = _of_wholes(
                 run, "unbalance", owners(results, "buses"), limit, 100 * UNBALANCE_TOLERANCE, by
             )

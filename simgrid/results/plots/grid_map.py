@@ -8,22 +8,24 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize, to_rgba
 
-from simgrid.results.metrics.violations import branch_metrics, bus_metrics
+from simgrid.results.metrics.phases import whole_elements
+from simgrid.results.metrics.worst import worst_branches, worst_buses
 from simgrid.results.plots import style
 from simgrid.results.store.runs import Results
 
+_LABELLED = 3  # of the worst buses
+
 
 def grid_map(results: Results, controller: str | None = None, ax: Axes | None = None) -> Axes:
-    """Buses and branches, coloured by the hours in which they violate a limit."""
+    """Buses and branches, coloured by the hours in which they violate a limit, with the worst buses named.
+
+    On an unbalanced grid each has the hours of its worst phase, or of its unbalance if those are more.
+    """
     ax, run = style.axes_for(ax), style.run_of(results, controller, "voltages")
-    buses, branches = results.elements("buses"), results.elements("branches")
-    by_bus = bus_metrics(results).loc[run.name].groupby("bus").sum()
-    buses["hours"] = (by_bus.overvoltage_intervals + by_bus.undervoltage_intervals) * run.step_h
-    branches["hours"] = 0.0
-    if "loadings" in run.tables:
-        branches["hours"] = (
-            branch_metrics(results).loc[run.name].overload_intervals.groupby("branch").sum() * run.step_h
-        )
+    buses, branches = whole_elements(results, "buses"), whole_elements(results, "branches")
+    ranked = worst_buses(results).loc[run.name]
+    buses["hours"] = ranked.hours
+    branches["hours"] = worst_branches(results).loc[run.name].hours if "loadings" in run.tables else 0.0
     buses, branches = buses.sort_values("hours"), branches[branches.in_service].sort_values("hours")
 
     graph = nx.Graph()
@@ -63,9 +65,34 @@ def grid_map(results: Results, controller: str | None = None, ax: Axes | None = 
         x, y = middles.T
         ax.scatter(x, y, max(size, 45), paint(overloaded.hours), marker="D", edgecolors="white", zorder=3)
     ax.figure.colorbar(scale, cax=ax.inset_axes((1.015, 0, 0.015, 1)), label="Hours in violation")
+    worst = ranked[:_LABELLED].dropna(subset="vm_pu")
+    _label(ax, worst, [position[node] for node in buses.node[worst.index]])
     style.name_run(ax, run)
     ax.set_axis_off()
     return ax
+
+
+def _label(ax: Axes, worst: pd.DataFrame, places: list[tuple[float, float]]) -> None:
+    """Name these buses. The labels stand in a column on the first one's roomier side, so none overlap."""
+    if not places:
+        return
+    ax.autoscale_view()
+    x, y = ax.transLimits.transform(places).T
+    to_left, step = x[0] > 0.5, 0.065
+    top = min(y[0] + 0.08 + step * len(places), 0.98) if y[0] < 0.5 else y[0] - 0.1
+    for rank, k in enumerate(np.argsort(-y, kind="stable")):
+        row = worst.iloc[k]
+        ax.annotate(
+            f"{style.plain(row.name)}: {row.vm_pu:.3f} pu" + (f", {row.hours:,.6g} h" if row.hours else ""),
+            places[k],
+            (x[0] + (-0.06 if to_left else 0.06), top - step * rank),
+            textcoords="axes fraction",
+            ha="right" if to_left else "left",
+            va="center",
+            size=8.5,
+            bbox={"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1},
+            arrowprops={"arrowstyle": "-", "linewidth": 0.5, "relpos": (to_left, 0.5), "patchA": None},
+        )
 
 
 def node_positions(graph: nx.Graph, buses: pd.DataFrame) -> dict[int, tuple[float, float]]:

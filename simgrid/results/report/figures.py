@@ -120,7 +120,10 @@ def sheets(results: Results) -> Iterator[Sheet]:
             "Seasons are named by their months, in local time.",
             figure,
         )
-    left, right = (partial(plots.duration_curves, results, key) for key in [key for key in ranked if key != "unbalance_max_percent"][:2])
+    left, right = (
+        partial(plots.duration_curves, results, key)
+        for key in [key for key in ranked if key != "unbalance_max_percent"][:2]
+    )
     figure = _side_by_side(left, right, 0.5)
     yield Sheet(
         "duration_curves", "Duration curves", "The intervals, sorted from the worst to the best.", figure
@@ -151,7 +154,7 @@ def sheets(results: Results) -> Iterator[Sheet]:
         )
         caption = (
             "The run with the most violations. Grey elements have none. Squares are slacks, and diamonds "
-            "mark overloaded branches."
+            "mark overloaded branches. The worst buses are named."
         )
         yield Sheet(
             "grid",

@@ -70,7 +70,10 @@ def _by_run(results: Results, ranked: pd.DataFrame, heading: str, cell: Callable
 def _plants(results: Results, plants: pd.DataFrame) -> ShortTable:
     curtailed = plants[plants.curtailed_mwh > _NOTHING_MWH]
     cells = _by_run(
-        results, curtailed, "Plant", lambda row: f"{_figure(row.curtailed_mwh)} MWh ({row.curtailed_percent:.1f} %)"
+        results,
+        curtailed,
+        "Plant",
+        lambda row: f"{_figure(row.curtailed_mwh)} MWh ({row.curtailed_percent:.1f} %)",
     )
     buses = results.elements("plants").bus[cells.index]
     cells.index = pd.Index([f"{name}, at bus {bus}" for name, bus in buses.items()], name="Plant")
