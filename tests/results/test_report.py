@@ -6,12 +6,15 @@ from dataclasses import replace
 from html.parser import HTMLParser
 
 import matplotlib
+import numpy as np
 import pytest
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
-from simgrid import Controller, ControllerError, simulate
-from simgrid.results import plots, write_report
+from simgrid import Controller, ControllerError, Setpoints, simulate
+from simgrid.results import metrics, plots, write_report
+from simgrid.results.metrics.worst import worst_elements
+from simgrid.results.report.tables import short_tables
 from tests.support import BATTERIES, feeder, scenario
 
 HOSTILE = [
@@ -51,7 +54,9 @@ def results():
 
 def test_the_report_is_one_offline_file_with_the_finding_first(results):
     page = Page(write_report(results))
-    assert len(page.links) == 9 and all(link.startswith("data:image/png") for link in page.links)
+    explorer, *pictures = page.links
+    assert (results.folder / explorer).exists() and "script" not in page.tags
+    assert len(pictures) == 9 and all(link.startswith("data:image/png") for link in pictures)
     order = [
         "“cra+dca” curtails least",
         "Comparison",
@@ -145,3 +150,39 @@ def test_unfinished_runs_and_failed_intervals_are_reported(fails_at, traces):
     assert 0 < failed < 96 and f"none: {failed} of 96 intervals had no power-flow solution" in text
     assert f"Flaky: stopped after {fails_at} of 96" in text and "keeps all limits" not in text
     assert "× 15 min" in text
+
+
+def test_short_tables_name_who_bears_it(results):
+    tables = {table.title: table.cells for table in short_tables(results, worst_elements(results))}
+    lost_mwh = {name: results[name].table("curtailment").sum() / 4 for name in ("rule", "cra+dca")}
+    most = max(lost_mwh, key=lambda name: lost_mwh[name].max())
+    plants = tables["Plants that lose most"]
+    assert plants.index[0].startswith(f"{lost_mwh[most].idxmax()}, at bus") and "none" not in plants
+    assert float(plants[most].iloc[0].split()[0]) == pytest.approx(lost_mwh[most].max(), rel=5e-3)
+
+    fairness, extra_mwh = tables["What fairness costs"], lost_mwh["rule"].sum() - lost_mwh["cra+dca"].sum()
+    beyond = fairness.loc["Beyond the least curtailment"]
+    assert beyond["cra+dca"] == "the reference"
+    assert float(beyond["rule"].split()[0]) == pytest.approx(extra_mwh, rel=5e-3)
+    assert (
+        fairness.rule["Fairness index"]
+        == f"{metrics(results, 'year').curtailment_fairness['rule'].item():.2f}"
+    )
+
+    voltages = results["none"].table("voltages")
+    hours = (voltages["9"] > results.elements("buses").vm_max_pu["9"] + 1e-5).sum() / 4
+    assert tables["Worst buses"].none.iloc[:1].to_dict() == {
+        "9": f"{voltages['9'].max():.4f} pu, {hours:g} h"
+    }
+
+
+def test_evs_that_leave_short_are_listed():
+    class Stingy(Controller):
+        def control(self, observation):
+            return Setpoints(ev_p_mw=np.zeros(12))
+
+    results = simulate(scenario(days=3, ev={"fleet": {"count": 12}}), [Stingy(), "none"])
+    *_, table = short_tables(results, worst_elements(results))
+    short_kwh = results["Stingy"].table("sessions").groupby("ev").short_kwh.sum().nlargest(5)
+    assert table.title == "EVs that leave short" and table.cells.index.tolist() == short_kwh.index.tolist()
+    assert float(table.cells.Stingy.iloc[0].split()[0]) == pytest.approx(short_kwh.iloc[0], rel=5e-3)

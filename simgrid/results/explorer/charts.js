@@ -64,11 +64,12 @@ async function drawOverTime(element, panels, { runs, first, end, moment }) {
   await Plotly.react(element, lines, layout, CONFIG);
 }
 
-/** The limits that are no further from the values than these spread; others would flatten the chart. */
+/** The limits that are among the values or close to them; others would flatten the chart. */
 function nearLimits(limits, values) {
   const low = values.reduce((a, b) => Math.min(a, b), Infinity);
   const high = values.reduce((a, b) => Math.max(a, b), -Infinity);
-  return limits.filter((limit) => limit >= 2 * low - high && limit <= 2 * high - low);
+  const reach = 0.4 * (high - low) + 1e-3;
+  return limits.filter((limit) => limit >= low - reach && limit <= high + reach);
 }
 
 /** The voltage of each bus at one moment, joined to that of the next bus towards the slack. */

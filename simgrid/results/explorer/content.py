@@ -3,15 +3,16 @@
 import math
 from typing import Any, NamedTuple
 
-import networkx as nx
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from simgrid.results.explorer.packing import Family, Packer
 from simgrid.results.metrics.phases import has_phases, owners, whole_columns, whole_elements
 from simgrid.results.metrics.worst import Worst, in_order
 from simgrid.results.plots import style
-from simgrid.results.plots.grid_map import node_positions
+from simgrid.results.plots.grid_map import has_coordinates, neighbours_of, node_positions
 from simgrid.results.store.runs import Results, Run
 
 _MOST_VALUES = 40_000_000  # read of one kind of element, over all runs: bounds memory here and in the browser
@@ -122,24 +123,22 @@ def _clock(results: Results) -> dict[str, Any]:
 
 def _nodes(buses: pd.DataFrame, branches: pd.DataFrame) -> tuple[dict[str, Any], dict[int, int]]:
     """Each node's place on the map and its way to a slack; and its row there, by the grid's number."""
-    closed, graph = branches[branches.in_service], nx.Graph()
-    graph.add_nodes_from(buses.node)
-    graph.add_edges_from(zip(closed.from_node, closed.to_node, strict=True))
-    position = node_positions(graph, buses)
-    row = {node: number for number, node in enumerate(graph)}
-    parent, depth = [-1] * len(row), [0] * len(row)
-    reached: set[int] = set()
-    for roots in (list(buses.node[buses.is_slack].unique()), *([node] for node in graph)):  # then islands
-        if roots and roots[0] not in reached:
-            for distance, layer in enumerate(nx.bfs_layers(graph, roots)):
-                for node in layer:
-                    parent[row[node]] = next((row[near] for near in graph[node] if near in reached), -1)
-                    depth[row[node]] = distance
-                reached.update(layer)
-    x, y = np.array([position.get(node, (np.nan, np.nan)) for node in graph], float).T
-    to_scale = bool(buses[["x", "y"]].notna().all(axis=None) and buses.x.nunique() > 1)
-    places = {"x": _plain(pd.Series(x).round(7)), "y": _plain(pd.Series(y).round(7)), "to_scale": to_scale}
-    return places | {"parent": parent, "depth": depth}, row
+    graph = neighbours_of(buses, branches[branches.in_service])
+    position, row = node_positions(graph, buses), {node: number for number, node in enumerate(graph)}
+    ends = np.array([(row[node], row[near]) for node in graph for near in graph[node]], np.int32).reshape(
+        -1, 2
+    )
+    links = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(len(row), len(row)))
+    island = csgraph.connected_components(links)[1]
+    slacks = [row[node] for node in buses.node[buses.is_slack]]
+    firsts = np.unique(island, return_index=True)[1]  # where an island without a slack starts
+    roots = np.unique([*slacks, *firsts[~np.isin(island[firsts], island[slacks])]])
+    depth, parent, _ = csgraph.dijkstra(
+        links, indices=roots, unweighted=True, min_only=True, return_predecessors=True
+    )
+    x, y = np.array([position.get(node, (np.nan, np.nan)) for node in graph], float).round(7).T
+    places = {"x": _plain(pd.Series(x)), "y": _plain(pd.Series(y)), "to_scale": has_coordinates(buses)}
+    return places | {"parent": parent.clip(-1).tolist(), "depth": depth.astype(int).tolist()}, row
 
 
 def _with_the_feeder(order: pd.Index, buses: pd.DataFrame, parent: list[int]) -> pd.Index:

@@ -14,7 +14,7 @@ function factsOf(kind, row, runs) {
   }
   const facts =
     kind === "buses"
-      ? [table.label[row], table.base_kv[row] && `${Number(table.base_kv[row].toPrecision(4))} kV`]
+      ? [table.label[row] !== table.name[row] && table.label[row], table.base_kv[row] && `${Number(table.base_kv[row].toPrecision(4))} kV`]
       : [!table.in_service[row] && "open"];
   return [...facts, ...(table.stored ? each(table.hours, "h in violation") : [])].filter(Boolean);
 }
@@ -27,7 +27,7 @@ function placesOnMap() {
     const known = values.filter((value) => value !== null);
     return known.reduce((a, b) => Math.max(a, b), -Infinity) - known.reduce((a, b) => Math.min(a, b), Infinity);
   });
-  const share = Math.min(0.04, 0.2 / Math.sqrt(nodes.x.length));
+  const share = Math.min(0.05, 0.3 / Math.sqrt(nodes.x.length));
   const reach = [width, height].map((size) => share * ((nodes.to_scale ? Math.max(width, height) : size) || 1));
   const before = new Map();
   return {
@@ -48,7 +48,7 @@ async function drawMap(element, { runs, picked }) {
   places ??= placesOnMap();
   const { buses, branches, plants } = study;
   const most = (figures) => figures.map((byRun) => Math.max(0, ...runs.map((run) => byRun[run])));
-  const size = Math.max(4, Math.min(12, 75 / Math.sqrt(buses.name.length)));
+  const size = Math.max(4, Math.min(12, 65 / Math.sqrt(buses.name.length)));
   const hours = { buses: most(buses.hours), branches: most(branches.hours), plants: most(plants.curtailed_mwh) };
 
   function segments(pairs, line) {

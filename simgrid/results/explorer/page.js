@@ -104,7 +104,7 @@ function listenToControls() {
   for (const [kind, word] of Object.entries(KINDS)) {
     const { name, label, order } = study[kind];
     for (const row of order.length ? order : name.keys()) {
-      const text = `${word} ${name[row]}${label?.[row] ? ` (${label[row]})` : ""}`;
+      const text = `${word} ${name[row]}${label?.[row] && label[row] !== name[row] ? ` (${label[row]})` : ""}`;
       for (const key of [text, name[row]]) if (!named.has(key)) named.set(key, [kind, row]);
       byId("names").append(Object.assign(document.createElement("option"), { value: text }));
     }

@@ -1,11 +1,13 @@
-"""The grid drawn with networkx, coloured by violations."""
+"""The grid drawn as a map, coloured by violations."""
 
-import networkx as nx
+from collections.abc import Iterable, Mapping
+
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, to_rgba
 
 from simgrid.results.metrics.phases import whole_elements
@@ -28,10 +30,7 @@ def grid_map(results: Results, controller: str | None = None, ax: Axes | None = 
     branches["hours"] = worst_branches(results).loc[run.name].hours if "loadings" in run.tables else 0.0
     buses, branches = buses.sort_values("hours"), branches[branches.in_service].sort_values("hours")
 
-    graph = nx.Graph()
-    graph.add_nodes_from(buses.node)
-    graph.add_edges_from(zip(branches.from_node, branches.to_node, strict=True))
-    position = node_positions(graph, buses)
+    position = node_positions(neighbours_of(buses, branches), buses)
     branches = branches[branches.from_node.isin(list(position)) & branches.to_node.isin(list(position))]
     scale = ScalarMappable(
         Normalize(0, max(buses.hours.max(), branches.hours.max(), 0) or 1), colormaps["plasma_r"]
@@ -40,24 +39,14 @@ def grid_map(results: Results, controller: str | None = None, ax: Axes | None = 
     def paint(hours: pd.Series) -> np.ndarray:
         return np.where(hours.to_numpy()[:, None] > 0, scale.to_rgba(hours.to_numpy()), to_rgba("#B4B4B4"))
 
-    ends = list(zip(branches.from_node, branches.to_node, strict=True))
-    width = np.where(branches.hours > 0, 4.0, 1.0)
-    nx.draw_networkx_edges(graph, position, ends, width, paint(branches.hours), ax=ax)
+    ends = zip(branches.from_node, branches.to_node, strict=True)
+    lines, width = [(position[a], position[b]) for a, b in ends], np.where(branches.hours > 0, 4.0, 1.0)
+    ax.add_collection(LineCollection(lines, colors=paint(branches.hours), linewidths=width, zorder=1))
     size = float(np.clip(3000 / len(buses), 4, 60))
     for shown, shape, area in ((buses[~buses.is_slack], "o", size), (buses[buses.is_slack], "s", 60)):
         if len(shown):
-            colour = paint(shown.hours)
-            nx.draw_networkx_nodes(
-                graph,
-                position,
-                list(shown.node),
-                area,
-                colour,
-                shape,
-                ax=ax,
-                edgecolors="#444444",
-                linewidths=0.4,
-            )
+            x, y = np.array([position[node] for node in shown.node]).T
+            ax.scatter(x, y, area, paint(shown.hours), marker=shape, edgecolors="#444444", linewidths=0.4)
     if len(overloaded := branches[branches.hours > 0]):  # a transformer has next to no length on a map
         middles = np.mean(
             [[position[node] for node in overloaded[end]] for end in ("from_node", "to_node")], axis=0
@@ -95,18 +84,34 @@ def _label(ax: Axes, worst: pd.DataFrame, places: list[tuple[float, float]]) -> 
         )
 
 
-def node_positions(graph: nx.Graph, buses: pd.DataFrame) -> dict[int, tuple[float, float]]:
+def neighbours_of(buses: pd.DataFrame, branches: pd.DataFrame) -> dict[int, list[int]]:
+    """For each node, those that these branches join it to."""
+    graph: dict[int, list[int]] = {node: [] for node in buses.node}
+    for one, other in zip(branches.from_node, branches.to_node, strict=True):
+        graph.setdefault(one, []).append(other)
+        graph.setdefault(other, []).append(one)
+    return graph
+
+
+def has_coordinates(buses: pd.DataFrame) -> bool:
+    """Whether the grid's file places every bus."""
+    return bool(buses[["x", "y"]].notna().all(axis=None) and buses.x.nunique() > 1)
+
+
+def node_positions(graph: Mapping[int, Iterable[int]], buses: pd.DataFrame) -> dict[int, tuple[float, float]]:
     """The file's coordinates if every bus has them, otherwise a tree that grows away from the slacks."""
-    if buses[["x", "y"]].notna().all(axis=None) and buses.x.nunique() > 1:
+    if has_coordinates(buses):
         position = dict(zip(buses.node, zip(buses.x, buses.y, strict=True), strict=True))
         for node in set(graph) - set(position):  # star points and open line ends lie among their neighbours
             if near := [position[other] for other in graph[node] if other in position]:
                 position[node] = tuple(np.mean(near, axis=0))
         return position
-    position, row = {}, 0
+    import networkx as nx  # slow to import, and only needed here
+
+    position, row, network = {}, 0, nx.Graph(graph)
     for root in [*buses.node[buses.is_slack], *graph]:
         if root not in position:
-            tree = nx.bfs_tree(graph, root)
+            tree = nx.bfs_tree(network, root)
             depth = nx.shortest_path_length(tree, root)
             for node in nx.dfs_postorder_nodes(tree, root):
                 below = [position[child][1] for child in tree[node]]

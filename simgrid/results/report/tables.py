@@ -48,6 +48,10 @@ def _figure(value: float) -> str:
     return number(value, 100 * value) if 0 < value < 100 else f"{value:,.0f}"
 
 
+def _energy(energy_mwh: float) -> str:
+    return f"{_figure(energy_mwh)} MWh" if energy_mwh >= 1 else f"{_figure(1e3 * energy_mwh)} kWh"
+
+
 def _stays(row: Any) -> str:
     return f"{row.stays:,} stay{'s' * (row.stays != 1)}"
 
@@ -73,7 +77,7 @@ def _plants(results: Results, plants: pd.DataFrame) -> ShortTable:
         results,
         curtailed,
         "Plant",
-        lambda row: f"{_figure(row.curtailed_mwh)} MWh ({row.curtailed_percent:.1f} %)",
+        lambda row: f"{_energy(row.curtailed_mwh)} ({row.curtailed_percent:.1f} %)",
     )
     buses = results.elements("plants").bus[cells.index]
     cells.index = pd.Index([f"{name}, at bus {bus}" for name, bus in buses.items()], name="Plant")
@@ -95,9 +99,9 @@ def _fairness(results: Results, plants: pd.DataFrame) -> ShortTable:
         elif name in sound.index:
             extra_mwh = totals.curtailed_mwh - summary.curtailed_mwh[least]
             share = extra_mwh / summary.curtailed_mwh[least]
-            extra = f"{'−' if extra_mwh < 0 else '+'}{_figure(abs(extra_mwh))} MWh ({100 * share:+z,.1f} %)"
+            extra = f"{'−' if extra_mwh < 0 else '+'}{_energy(abs(extra_mwh))} ({100 * share:+z,.1f} %)"
         columns[name] = {
-            "Curtailed (MWh)": _figure(totals.curtailed_mwh),
+            "Curtailed": _energy(totals.curtailed_mwh),
             "Beyond the least curtailment": extra,
             "Fairness index": f"{fairness(own.available_mwh.to_numpy(), own.curtailed_mwh.to_numpy()):.2f}",
             "Largest share that a plant loses (%)": f"{own.curtailed_percent.max():.1f}",

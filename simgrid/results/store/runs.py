@@ -13,7 +13,6 @@ import pyarrow.parquet as pq
 
 from simgrid._arrays import Ints
 from simgrid.errors import InputError, suggest
-from simgrid.results.metrics.periods import months_of
 from simgrid.results.store import files as layout
 from simgrid.results.store.totals import PHASE_SUMMARY, SUMMARY
 
@@ -114,7 +113,7 @@ class Run:
 
     @cached_property
     def _months(self) -> Ints:
-        return months_of(self.intervals.index, self.zone)
+        return self.local_time.to_numpy().astype("datetime64[M]").astype(np.int64)
 
     @cached_property
     def local_time(self) -> pd.DatetimeIndex:
