@@ -6,11 +6,12 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
 
-from simgrid import open_results, simulate
+from simgrid import load_scenario, open_results, simulate
 from simgrid.results.explorer import page as explorer
 from simgrid.results.metrics.worst import worst_elements
 from tests.powerflow.test_laws import unbalanced, with_laws
@@ -134,7 +135,8 @@ def test_clicks_show_the_stored_traces_and_names_stay_text(read):
     assert line.to_numpy() == pytest.approx(stored(runs[1], "voltages", "9", line), abs=5.1e-5)
     _, buses = reader.lines("profile")
     assert buses.to_numpy() == pytest.approx(runs[1].table("voltages").iloc[96 * 20 + 50], abs=5.1e-5)
-    assert buses.index.tolist() == list(range(10))
+    graph = nx.Graph(zip(grid.branches.from_node, grid.branches.to_node, strict=True))
+    assert buses.index.tolist() == [nx.shortest_path_length(graph, 0, node) for node in range(10)]
 
     box = reader.page.locator("#overview .nsewdrag").bounding_box()
     reader.page.mouse.move(box["x"] + 0.505 * box["width"], box["y"] + 50)
@@ -213,8 +215,6 @@ def test_a_page_that_would_be_too_large_keeps_the_worst_and_says_so(read, tmp_pa
 
 @pytest.mark.slow
 def test_a_year_of_100_buses_under_three_controllers_fits_whole(tmp_path):
-    from simgrid import load_scenario
-
     results = simulate(load_scenario("simbench:1-MV-rural--2-sw"), ["none", "rule", "dca"], out=tmp_path)
     page = explorer.write(results, worst_elements(results))
     assert len(results.elements("buses")) >= 99 and len(results["dca"].intervals) > 35_000
