@@ -162,7 +162,7 @@ def report(
         str | None, typer.Option(metavar="NAME", help="The controller that gains are measured against.")
     ] = None,
 ) -> None:
-    """Write report.html, the plots and the metrics of stored results."""
+    """Write report.html, explorer.html, the plots and the metrics of stored results."""
     from simgrid.results import open_results, write_report
 
     print(write_report(open_results(folder), plots=plots.value, baseline=baseline))

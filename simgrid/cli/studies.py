@@ -91,6 +91,7 @@ def run(
     output.say(f"Results: {folder}")
     if report:
         output.say(f"Report:  {write_report(results)}")
+        output.say(f"Explore: {folder / 'explorer.html'}")
     if failure:
         raise failure
     if (results.summary.failed_intervals == results.summary.intervals).all():

@@ -61,7 +61,8 @@ class Family:
         resolution = self._resolution
         while min(peak, 1e30) > _LARGEST * resolution:
             resolution *= 10
-        numbers, twins = [], []  # twins: this column in earlier runs
+        numbers: list[int] = []
+        twins: list[tuple[int, np.ndarray]] = []  # this column in earlier runs
         for run, values in enumerate(values_by_run):
             if values is None:
                 numbers.append(-1)

@@ -53,7 +53,7 @@ def voltage_quality(
         inside, lowest, highest = _by_week(run, "voltages", week, band_pu)
         fails = (inside < share) | (lowest < outer_band_pu[0]) | (highest > outer_band_pu[1])
         worst = np.lexsort((-np.nan_to_num(np.fmax(highest - 1, 1 - lowest)), inside, ~fails))[:, 0]
-        unbalance = {}
+        unbalance: dict[str, np.ndarray] = {}
         if has_phases(results):
             unbalance, too_often = _unbalance(run, buses, week, limit_percent, share)
             fails = np.logical_or.reduceat(fails | too_often, np.flatnonzero(~buses.duplicated()), axis=1)

@@ -99,7 +99,7 @@ def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object], side: str 
     ax.legend(
         handles,
         labels,
-        loc=f"lower {side}",
+        loc="lower right" if side == "right" else "lower left",
         bbox_to_anchor=(float(side == "right"), 1),
         ncols=6,
         frameon=False,
