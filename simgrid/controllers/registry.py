@@ -23,6 +23,8 @@ ENTRY_POINTS = "simgrid.controllers"
 NO_CONTROL = "none"
 _BUILT_IN = {
     "rule": "curtailment.rule:Rule",
+    "pro_rata": "curtailment.sharing:ProRata",
+    "lifo": "curtailment.sharing:Lifo",
     "dca": "curtailment.optimal:Dca",
     "opf": "curtailment.optimal:Opf",
     "mpopf": "predictive.mpopf:Mpopf",

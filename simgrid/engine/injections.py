@@ -104,6 +104,15 @@ class Forecast:
         return self._injections.renewable_p_mw.values(self._shapes).clip(0)
 
     @property
+    def summed_available_mw(self) -> Floats:
+        """Per renewable, `available_mw` summed over the intervals, without making that array."""
+        series = self._injections.renewable_p_mw
+        sums = (
+            series.values(part.sum(axis=0)) for part in (self._shapes.clip(0), self._shapes.clip(None, 0))
+        )
+        return np.maximum(*sums)
+
+    @property
     def generator_p_mw(self) -> Floats:
         """[interval, generator]: the schedule."""
         return self._injections.generator_p_mw.values(self._shapes)

@@ -1,6 +1,6 @@
 """What a controller returns."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from operator import attrgetter
 from typing import Any
@@ -44,6 +44,9 @@ class Setpoints:
     infeasible: bool = False  # limits can't all be kept; the recorder lists those that stay violated
     beyond_control: ArrayLike | None = None  # the limits that can't be met, numbered as `GridState.limits`
     relief_mw: float = 0.0  # the power curtailed or trimmed for the sake of those limits
+    # Why it curtails. For each limit: its number, the MW curtailed for it, and the MW that a unit more of
+    # its `GridState.excess` would save, or NaN if that isn't known.
+    causes: Sequence[Sequence[float]] = ()
 
     def by_name(self) -> dict[str, Any]:
         """The setpoints that are given, without the controller's report."""

@@ -1,4 +1,4 @@
-"""What `rule`, `dca` and `opf` share."""
+"""What the controllers that curtail have in common."""
 
 from typing import Annotated
 
@@ -7,6 +7,7 @@ from pydantic import Field
 
 from simgrid._arrays import Complexes, Floats
 from simgrid.engine import Observation, Setpoints
+from simgrid.opf.curtailment.causes import Causes, Solved
 from simgrid.opf.curtailment.problem import Method, Outcome, Task
 
 MinEffect = Annotated[
@@ -51,3 +52,15 @@ def follow_caps(method: Method, task: Task, x_pu: Floats, set_pu: Complexes) -> 
         else:  # plants rose into their caps, where they have no slope
             share /= 2
     return x_pu, task.controls.upper_pu[:count]
+
+
+def tight_causes(observation: Observation, setpoints: Setpoints) -> Causes:
+    """For a controller without multipliers: its cuts, put down to the limits left violated or just met."""
+    if setpoints.renewable_p_mw is None:
+        return []
+    after = observation.after(setpoints)
+    cut_mw = (observation.renewable_p_mw - after.renewable_set_p_mw).clip(0)
+    if not cut_mw.any() or not after.state.converged:
+        return []
+    solved = Solved(after.solver, after.places_pu, after.state.conductor_v_pu)
+    return solved.by_effect(cut_mw / after.grid.base_mva, solved.tight_limits())

@@ -8,9 +8,11 @@ from pydantic import Field
 
 from simgrid._arrays import Floats, Ints
 from simgrid.controllers.curtailment.common import MinEffect, follow_caps, under_the_curves
+from simgrid.controllers.curtailment.fairness import Redistribution, YearlyCap
 from simgrid.engine import Controller, Observation, Setpoints, Setup
 from simgrid.errors import InputError, suggest
 from simgrid.grid.model import Grid
+from simgrid.opf.curtailment.causes import Causes, ExplainingControlSpace, Solved
 from simgrid.opf.curtailment.contract import Decision, Search
 from simgrid.opf.curtailment.control_space import ControlSpace
 from simgrid.opf.curtailment.problem import Controls, Correction, Method, Outcome, Task
@@ -84,9 +86,11 @@ class Opf(Controller):
             upper_pu=np.zeros(sum(sizes)),
         )
         self._plant_count, self._trim_from = len(plants), sum(sizes[: 3 if self.reactive_power else 1])
-        self._control_space, self._interior_point = ControlSpace(), _InteriorPoints()
+        self._control_space, self._interior_point = ExplainingControlSpace(), _InteriorPoints()
         self._sorter = ControlSpace()  # for soft limits; apart, so that the other keeps its multipliers
         self._priced_by: Method | None = None
+        self._redistribution: Redistribution | None = None
+        self._cap: YearlyCap | None = None
 
     def _knows_phases(self) -> bool:
         """Whether the controller's own method takes unbalanced grids."""
@@ -94,7 +98,9 @@ class Opf(Controller):
 
     def control(self, observation: Observation) -> Setpoints | None:
         """Change what the contract calls for. If every method fails, nothing is changed."""
-        self._priced_by = None
+        self._priced_by, cap = None, self._cap
+        if cap:
+            cap.observe(observation)
         if observation.state.within_limits:
             return None
         seen = under_the_curves(observation)
@@ -104,16 +110,35 @@ class Opf(Controller):
         if decision.x_pu is None:
             return Setpoints(solves=1, iterations=decision.iterations, fallback=True)
         base_mva, self._priced_by = self._setup.grid.base_mva, decision.priced_by
-        x_pu, in_feed_mw = decision.x_pu, seen.renewable_set_p_mw
-        if seen is not observation and not len(decision.beyond_control):
+        x_pu, in_feed_mw, causes = decision.x_pu, seen.renewable_set_p_mw, None
+        if self._redistribution:
+            left_pu = cap.left_mw / base_mva if cap else None
+            decision, causes = self._redistribution.revise(
+                task, decision, seen.available_mw / base_mva, left_pu
+            )
+            x_pu = x_pu if decision.x_pu is None else decision.x_pu
+            if cap:
+                cap.lost_mw += x_pu[: self._plant_count] * base_mva
+        elif seen is not observation and not len(decision.beyond_control):
             x_pu, in_feed_pu = follow_caps(self._control_space, task, x_pu.copy(), observation.places_pu)
             in_feed_mw = in_feed_pu * base_mva
         setpoints = self._setpoints(observation, in_feed_mw, x_pu * base_mva)
+        if causes is None and decision.priced_by is self._control_space and not decision.relief_pu:
+            causes = self._control_space.causes(x_pu)
+        setpoints.causes = causes or self._causes(task, decision, x_pu, in_feed_mw / base_mva)
         setpoints.solves, setpoints.iterations, setpoints.fallback = 1, decision.iterations, decision.fallback
         if len(decision.beyond_control):
             setpoints.infeasible, setpoints.beyond_control = True, decision.beyond_control
             setpoints.relief_mw = decision.relief_pu * base_mva
         return setpoints
+
+    def _causes(self, task: Task, decision: Decision, x_pu: Floats, in_feed_pu: Floats) -> Causes:
+        """The causes of the changes x, whose curtailment counts from `in_feed_pu`, for any method."""
+        count, from_task_pu = self._plant_count, x_pu.copy()
+        if not x_pu[:count].any():
+            return []
+        from_task_pu[:count] -= in_feed_pu - task.controls.upper_pu[:count]
+        return Solved.after(task, from_task_pu).explain(x_pu[:count].clip(0), decision, self.min_effect)
 
     def binding(self) -> tuple[Ints, Floats]:
         """The limits that set the last interval's cost, and the weighted MW that a unit more of each saves.
@@ -184,12 +209,25 @@ class Dca(Opf):
     space: Annotated[
         Literal["control", "voltage"], Field(description="'voltage' is Merkli's method as published")
     ] = "control"
+    fairness: Annotated[
+        float, Field(ge=0, le=1, description="from least curtailment at 0 to equal shares at 1")
+    ] = field(default=0.0, kw_only=True)
+    yearly_cap_percent: Annotated[
+        Annotated[float, Field(ge=0, le=100)] | None,
+        Field(description="the most that a plant should lose of its year's energy"),
+    ] = field(default=None, kw_only=True)
 
     def start(self, setup: Setup) -> None:
         """As for `opf`, with DC programming first."""
         super().start(setup)
         self._method = self._control_space if self.space == "control" else VoltageSpace()
         self.remembers = tuple(f"_method.{name}" for name in self._method.WARM_START)
+        self.only_on_violation = self.yearly_cap_percent is None  # a cap counts every interval's energy
+        if self.yearly_cap_percent is not None:
+            self._cap = YearlyCap(setup, self.yearly_cap_percent)
+            self.remembers += tuple(f"_cap.{name}" for name in YearlyCap.REMEMBERS)
+        if self.fairness or self._cap:
+            self._redistribution = Redistribution(self.fairness, self.min_effect)
 
     def _knows_phases(self) -> bool:
         return self.space == "control"

@@ -10,6 +10,7 @@ from pydantic import Field
 from simgrid._arrays import Bools, Floats
 from simgrid.controllers.curtailment.common import MinEffect, under_the_curves
 from simgrid.engine import Controller, GridState, Observation, Setpoints, Setup
+from simgrid.opf.curtailment.causes import Causes, Solved, cut_of, last_to_clear
 from simgrid.opf.curtailment.sensitivity import MIN_EFFECT, Kind, effects, is_real, list_limits
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
@@ -51,8 +52,9 @@ class Rule(Controller):
         fractions = sorted(self.stages, reverse=True) if self.fraction is None else [self.fraction]
         self._caps_mw = [fraction * setup.grid.renewables.rated_mw for fraction in fractions]
         self._hold_intervals = math.ceil(60 * self.hold_minutes / setup.time.step_s)
-        self._held, self._held_until = 0, 0
+        self._held, self._held_until, self._held_for = 0, 0, 0
         self.only_on_violation = self._hold_intervals <= 1
+        self.remembers = Rule.remembers + ("_held_for",) * (self._hold_intervals > 1)
 
     def control(self, observation: Observation) -> Setpoints | None:
         """Apply the stage that is needed, or a deeper one that is still held."""
@@ -63,6 +65,8 @@ class Rule(Controller):
             return self._with_held_cap(observation, setpoints)
         if stage != _NO_STAGE:
             self._held, self._held_until = stage, observation.interval + self._hold_intervals
+            if setpoints and setpoints.causes:
+                self._held_for = int(setpoints.causes[0][0])
         return setpoints
 
     def _needed(self, observation: Observation) -> tuple[int, Setpoints]:
@@ -72,6 +76,8 @@ class Rule(Controller):
             p_mw = np.minimum(observation.renewable_set_p_mw, cap_mw)
             state = observation.what_if(setpoints := Setpoints(renewable_p_mw=p_mw))
             if state.within_limits:
+                before = trials[-1].state if trials else observation.state
+                setpoints.causes = _cleared(before, state, observation.renewable_p_mw, p_mw)
                 return stage, setpoints
             trials.append(_Trial(p_mw, state, stage))
         return _Compromise(observation, trials, self.min_effect).choose()
@@ -79,13 +85,14 @@ class Rule(Controller):
     def _with_held_cap(self, observation: Observation, needed: Setpoints | None) -> Setpoints | None:
         """The needed setpoints under the held cap, unless that breaks a limit that they keep."""
         before = observation if needed is None else observation.after(needed)
-        held = Setpoints(renewable_p_mw=np.minimum(before.renewable_set_p_mw, self._caps_mw[self._held]))
-        state = observation.what_if(held)
+        p_mw = np.minimum(before.renewable_set_p_mw, self._caps_mw[self._held])
+        state = observation.what_if(held := Setpoints(renewable_p_mw=p_mw))
         if not state.within_limits and _breaks(state, before.state):
             return needed
+        held.causes = [[self._held_for, cut_of(before.renewable_p_mw, p_mw), np.nan]]
         if needed is None:
             return held
-        needed.renewable_p_mw = held.renewable_p_mw
+        needed.renewable_p_mw, needed.causes = p_mw, [*needed.causes, *held.causes]
         return needed
 
 
@@ -124,7 +131,20 @@ class _Compromise:
         for_all = next(trial for trial in harmless if trial.stage == chosen.stage)
         if chosen.state.violated.any():
             setpoints.relief_mw = float((for_all.p_mw - chosen.p_mw).sum())
+        setpoints.causes = self._causes(for_all, chosen)
         return chosen.stage, setpoints
+
+    def _causes(self, for_all: _Trial, chosen: _Trial) -> Causes:
+        """The stage for all plants goes to a limit that it clears, and any more to those that it leaves."""
+        observation, causes = self._observation, Causes()
+        if for_all is not self._uncapped:
+            causes = _cleared(self._uncapped.state, chosen.state, observation.renewable_p_mw, for_all.p_mw)
+        cut_mw = (np.minimum(observation.renewable_p_mw, for_all.p_mw) - chosen.p_mw).clip(0)
+        if cut_mw.any():
+            seen = under_the_curves(observation.after(Setpoints(renewable_p_mw=for_all.p_mw)))
+            solved = Solved(seen.solver, seen.places_pu, seen.state.conductor_v_pu)
+            causes += solved.by_effect(cut_mw / seen.grid.base_mva, np.flatnonzero(for_all.state.violated))
+        return causes
 
     def _relief(self, start: _Trial, uncleared: Bools) -> _Trial:
         """Cap the plants with a real effect on these limits, at the stage that leaves the least violation."""
@@ -175,6 +195,12 @@ class _Compromise:
     def _try(self, p_mw: Floats, stage: int) -> _Trial:
         """Solve the power flow with this in-feed."""
         return _Trial(p_mw, self._observation.what_if(Setpoints(renewable_p_mw=p_mw)), stage)
+
+
+def _cleared(before: GridState, after: GridState, in_feed_mw: Floats, p_mw: Floats) -> Causes:
+    """A stage's whole cut goes to the limit that is cleared last, or after a collapse to the nearest."""
+    limit = last_to_clear(before.excess, excess := after.excess, after.limits.tolerance)
+    return [[limit if limit >= 0 else int(excess.argmax()), cut_of(in_feed_mw, p_mw), math.nan]]
 
 
 def _breaks(state: GridState, before: GridState) -> bool:

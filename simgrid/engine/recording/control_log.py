@@ -1,11 +1,13 @@
 """What controllers report of their own work, interval by interval."""
 
+from math import inf
 from typing import Any
 
 import numpy as np
 
 from simgrid._arrays import Bools, Floats, Ints
 from simgrid.engine.devices.clipping import Nonsense
+from simgrid.engine.recording.causes import causes_table
 from simgrid.engine.setpoints import Applied, Setpoints
 from simgrid.engine.span import Columns, Rows
 from simgrid.engine.system import System
@@ -22,14 +24,23 @@ class ControlLog:
         self._fallback, self._infeasible, self._beyond_control = np.zeros((3, count), bool)
         self._named: list[Ints] = []  # limits that are beyond control in the interval under way
         self._violations: list[tuple[int, Ints, Floats, Bools]] = []  # row, limits, excess, and if named
+        self._causes: list[float] = []  # flat: row, limit, curtailed MW, saving
+        self._limit_count = len(system.solver.limits.rival_start) - 1
 
     def note(self, row: int, report: Setpoints) -> None:
         """Add one controller's report to those of the interval."""
         solves, iterations, relief_mw = int(report.solves), int(report.iterations), float(report.relief_mw)
-        if not 0 <= relief_mw < np.inf:
+        if not 0 <= relief_mw < inf:
             raise Nonsense(f"relief_mw must be a number of at least 0, not {relief_mw}")
         if report.beyond_control is not None and np.size(report.beyond_control):
             self._named.append(self._limits(report.beyond_control))
+        for limit, curtailed_mw, saving_mw in report.causes:
+            if not (0 <= limit < self._limit_count and 0 <= curtailed_mw < inf):
+                raise Nonsense(
+                    f"each of causes must hold the number of a limit, from 0 to {self._limit_count - 1}, "
+                    f"and at least 0 MW, not {limit} and {curtailed_mw}"
+                )
+            self._causes += row, limit, curtailed_mw, saving_mw
         if solves or iterations:
             self._solves[row] += solves
             self._iterations[row] += iterations
@@ -77,7 +88,14 @@ class ControlLog:
         }
 
     def tables(self) -> dict[str, Columns]:
-        """The table `violations`, if the span has any rows for it."""
+        """The tables `causes` and `violations`, if the span has any rows for them."""
+        tables = self._violations_table()
+        reports = np.array(self._causes, float).reshape(-1, 4)
+        if len(reports := reports[reports[:, 0] < self.done]):  # a later controller may have failed
+            tables["causes"] = causes_table(self._system, reports)
+        return tables
+
+    def _violations_table(self) -> dict[str, Columns]:
         if not self._violations:
             return {}
         catalogue, (rows, *parts) = self._system.solver.catalogue, zip(*self._violations, strict=True)
