@@ -100,14 +100,14 @@ FAMILIES = [
 
 
 def hardest_days(code, scale):
-    """The local days of the largest surplus and of the largest net demand."""
+    """The days of the largest surplus and of the largest net demand."""
     study = load_scenario(code, set={"renewables.scale": scale})
     shapes = study.shapes.window(0, study.time.intervals)
     surplus_mw = sum(
         sign * shapes @ np.bincount(series.shape, series.factor, shapes.shape[1])
         for sign, series in ((1, study.renewable_p_mw), (-1, study.load_p_mw))
     )
-    return [np.datetime64(study.time.at(k).date()) for k in (surplus_mw.argmax(), surplus_mw.argmin())]
+    return [np.datetime64(study.time.at(int(k)).date()) for k in (surplus_mw.argmax(), surplus_mw.argmin())]
 
 
 def uncarriable_load(study):

@@ -61,7 +61,8 @@ class Tap(Controller):
         """Per interval, whether a voltage is outside its band, or within single precision of its edge."""
         tap, voltage = states.solver.gauges.voltages_of(self._node)
         vm_pu = states.phase_vm_pu[:, voltage]
-        return ((vm_pu < self._low_pu[tap] + 1e-6) | (vm_pu > self._high_pu[tap] - 1e-6)).any(axis=1)
+        outside = (vm_pu < self._low_pu[tap] + 1e-6) | (vm_pu > self._high_pu[tap] - 1e-6)
+        return np.asarray(outside.any(axis=1))
 
     def control(self, observation: Observation) -> Setpoints | None:
         """Step all taps whose voltage is outside its band, again and again until none is."""

@@ -9,6 +9,7 @@ Limits are an opaque list here, and the methods that solve each step are interch
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -90,12 +91,15 @@ class Search:
         wanted = give_up(self._out_of_reach(start_pu, at_start, violated, _GAIN_MARGIN))
         if (linked := self._linked(start_pu, violated & wanted, violated & ~wanted)).any():
             wanted = give_up(self._out_of_reach(start_pu, at_start, linked, _GAIN_MARGIN, real_only=True))
-        x_pu, excess, is_confirmed = start_pu, at_start, False
+        x_pu, excess, is_first, is_confirmed = start_pu, at_start, True, False
         while (excess > tolerance)[wanted].any():
             task = self._task._replace(allowance=allowance)
             nearest_pu = self._nearest(task, x_pu, wanted)
             if nearest_pu is not None:
                 x_pu, excess = nearest_pu, self._excess(nearest_pu)
+                if is_first and (excess > tolerance)[wanted].any():
+                    x_pu = self._nearest_from_corners(task, x_pu, wanted)
+                    excess, is_first = self._excess(x_pu), False
             left = (excess > tolerance) & (allowance < np.inf)
             hopeless = self._out_of_reach(x_pu, excess, left, 1.0)
             if left.any() and not hopeless.any():  # limits are in each other's way, or the search is stuck
@@ -151,14 +155,35 @@ class Search:
         self, x_pu: Floats, excess: Floats, asked: Bools, margin: float, real_only: bool = False
     ) -> Bools:
         """Which asked limits even all controls together, or all with a real effect, can't meet."""
-        hopeless, upper_pu = np.zeros(len(asked), bool), self._task.controls.upper_pu
+        gain, upper_pu, tolerance = np.zeros(len(asked)), self._task.controls.upper_pu, self._limits.tolerance
         for limits, found in self._slopes(x_pu, asked):
             gradient = found.gradient * (not real_only or is_real(found.effect, self._min_effect))
-            gain = gradient.clip(0) @ x_pu - gradient.clip(None, 0) @ (upper_pu - x_pu)
-            hopeless[limits] = excess[limits] - margin * gain > self._limits.tolerance[limits]
+            gain[limits] = gradient.clip(0) @ x_pu - gradient.clip(None, 0) @ (upper_pu - x_pu)
+        hopeless = asked & (excess - margin * gain > tolerance)
+        # On long lines a voltage first rises as in-feed is cut, and then falls, so slopes can mislead.
         for _, at_corner in self._corners if hopeless.any() and not real_only else ():
-            hopeless &= at_corner > self._limits.tolerance  # a slope can point the wrong way at first
+            hopeless &= at_corner > np.maximum(
+                tolerance, np.minimum(excess / 2, excess - _GAIN_MARGIN * gain)
+            )
         return hopeless
+
+    def _nearest_from_corners(self, task: Task, x_pu: Floats, soft: Bools) -> Floats:
+        """The best of x and of `_nearest` from each corner that violates the soft limits less than x does."""
+
+        def violation(excess: Floats) -> float:
+            return float((excess / self._limits.tolerance)[soft].clip(0).sum())
+
+        least, fallback = violation(self._excess(x_pu)), self._fallback
+        for corner_pu, at_corner in self._corners:
+            if (
+                violation(at_corner) < least
+                and (found_pu := self._nearest(task, corner_pu, soft)) is not None
+            ):
+                least, x_pu = min(
+                    (least, x_pu), (violation(self._excess(found_pu)), found_pu), key=itemgetter(0)
+                )
+        self._fallback = fallback  # a corner may break hard limits, so a search from it can fail
+        return x_pu
 
     def _nearest(self, task: Task, start_pu: Floats, soft: Bools) -> Floats | None:
         """The x with the least sum of the soft limits' excess, each counted in its tolerances."""

@@ -38,6 +38,7 @@ _PROGRESS = 0.9  # that count starts again when the worst excess has fallen to t
 # The power flow jumps where generators meet reactive limits, and steps across a jump can cycle. After so
 # many steps from a feasible point to an excess of this size, such steps are shortened instead.
 _MAX_RELAPSES, _RELAPSE = 5, 1e-4
+_MAX_RETREATS = 3  # from a dead end to the last feasible point
 
 
 class ControlSpace:
@@ -55,7 +56,7 @@ class ControlSpace:
         count = len(task.controls.node)
         self._working = new_working_set(len(task.solver.catalogue))
         self._sub = new_subproblem(count, len(self._working.merit_weight))
-        self._x_pu, self._v_pu = np.zeros((2, count)), task.solver.new_voltages(2)
+        self._x_pu, self._v_pu = np.zeros((3, count)), task.solver.new_voltages(2)
         self._injection_pu = np.zeros(len(task.injection_pu), complex)
         self._working.limit[: len(self.limit)] = self.limit
         self._sub.multiplier[: len(self.multiplier)] = self.multiplier
@@ -122,12 +123,13 @@ def _minimise(
 
     Returns whether it succeeded, the number of convex problems solved, and their unit of cost.
     """
-    x, x_trial, v, v_trial = per_control[0], per_control[1], per_conductor[0], per_conductor[1]
+    x, x_trial, x_feasible = per_control[0], per_control[1], per_control[2]
+    v, v_trial = per_conductor[0], per_conductor[1]
     solvable = _begin(controls, v_start, has_start, x_trial, v)
     unit_pu, unit_cost = _scale(controls, least_unit_cost, sub.weight)
     count = keep_binding(working, sub)
     penalty, reach, promised, gained, worst = _FIRST_PENALTY, 1.0, 0.0, 0.0, 0.0
-    relapses, unmet, worst_before = 0, 0, np.inf
+    relapses, retreats, unmet, worst_before, was_feasible = 0, 0, 0, np.inf, False
     stays, complete, settled = True, False, False  # `stays`: the trial point is x itself, so it needs no test
     for iteration in range(_MAX_ITERATIONS):
         _copy(injection, s)
@@ -151,8 +153,15 @@ def _minimise(
                     continue
                 _copy(x_trial, x)
                 _copy(v_trial, v)
-                worst, reach, gained = worst_trial, min(1.0, 2 * reach), gained + max(promised, 0.0)
+                worst, reach, gained = (
+                    worst_trial,
+                    min(1.0, 2 * reach),
+                    gained + (not stays) * max(promised, 0.0),
+                )
                 moved = True
+                if worst <= 10 * FEASIBLE:
+                    _copy(x, x_feasible)
+                    was_feasible = True
                 linearise(network, s, v, work)
                 for row in range(count):  # one adjoint solve each
                     sub.value[row] = working.excess[working.limit[row]]
@@ -172,12 +181,17 @@ def _minimise(
         unmet = unmet + moved if _largest(sub.multiplier[:count]) >= _LAST_PENALTY else 0
         if worst < _PROGRESS * worst_before:
             unmet, worst_before = 0, worst
-        if math.isnan(penalty) or unmet >= patience:
-            break
         promised, settled = _promised_gain(sub, working, count, penalty, accuracy * gained)
-        if settled and complete:
-            if worst > 10 * FEASIBLE:
+        if math.isnan(penalty) or unmet >= patience or (settled and complete and worst > 10 * FEASIBLE):
+            if not was_feasible or retreats == _MAX_RETREATS:
                 break
+            # A dead end. Go back to the last feasible point, and stay close to the limits from there.
+            _copy(x_feasible, x_trial)
+            sub.multiplier[:count], sub.curvature[:count] = 0.0, 0.0
+            retreats, relapses, unmet = retreats + 1, _MAX_RELAPSES, 0
+            penalty, reach, promised, stays, settled = _FIRST_PENALTY, 0.1**retreats, 0.0, True, False
+            continue
+        if settled and complete:
             return True, iteration + 1, unit_cost
         stays = settled  # and takes in the limits that were left waiting
         for j in range(len(x)):

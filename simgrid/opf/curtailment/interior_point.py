@@ -100,8 +100,13 @@ class CurtailmentOpf:
         at_limit = self._at_limit(task, v_pu, task.start_pu)
         switches = np.zeros(len(self._limited), int)
         best, iterations = Correction(Outcome.FAILED, task.controls.upper_pu, 0), 0
+        is_feasible = task.start_pu is not None and self._keeps_hard_limits(
+            task, v_pu
+        )  # so a stall is no end
         for _ in range(_SWITCHING_ROUNDS):
-            solution = self._solver.solve(self._posed(task, v_pu, at_limit, switches >= 2), restore=False)
+            solution = self._solver.solve(
+                self._posed(task, v_pu, at_limit, switches >= 2), restore=is_feasible
+            )
             iterations += solution.iterations
             if solution.status is not Status.OPTIMAL:
                 break
