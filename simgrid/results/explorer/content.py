@@ -16,7 +16,7 @@ from simgrid.results.plots.grid_map import has_coordinates, neighbours_of, node_
 from simgrid.results.store.runs import Results, Run
 
 _MOST_VALUES = 40_000_000  # read of one kind of element, over all runs: bounds memory here and in the browser
-_MOST_SERIES = 4_000  # of one kind of element; short runs would otherwise keep thousands, at 0.1 ms each
+_MOST_SERIES = 2_000  # of one kind of element; short runs would otherwise keep thousands, at 0.1 ms each
 _ALONG_THE_FEEDER = 12  # buses between the slack and the worst bus that even a large grid keeps
 _INDEX_BYTES = 30  # what the page needs for a series beside its data
 

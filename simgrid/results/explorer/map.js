@@ -2,6 +2,7 @@
 "use strict";
 
 const KINDS = { buses: "Bus", branches: "Branch", plants: "Plant" };
+const MOST_DOTS = { buses: 3000, branches: 1000, plants: 1000 }; // more would take many seconds to draw
 const HOURS_SCALE = [[0, "#c4c4c4"], [1e-9, "#fdca26"], [0.35, "#ed7953"], [0.7, "#9c179e"], [1, "#0d0887"]];
 
 /** What is known of an element, in a few words. */
@@ -60,7 +61,10 @@ async function drawMap(element, { runs, picked }) {
     return segments(ends.filter((_, row) => branches.in_service[row] === inService), line);
   }
   function dots(kind, markerOf) {
-    const rows = [...hours[kind].keys()].sort((a, b) => hours[kind][a] - hours[kind][b]); // the worst on top
+    const { order, is_slack } = study[kind], all = [...hours[kind].keys()];
+    const wanted = new Set((order.length ? order : all).slice(0, MOST_DOTS[kind]));
+    const rows = all.filter((row) => wanted.has(row) || is_slack?.[row]);
+    rows.sort((a, b) => hours[kind][a] - hours[kind][b]); // the worst on top
     const words = (row) => [`${KINDS[kind]} ${study[kind].name[row]}`, ...factsOf(kind, row, runs)];
     return {
       x: rows.map((row) => places[kind][row][0]),

@@ -16,6 +16,7 @@ from simgrid.results.plots import style
 from simgrid.results.store.runs import Results
 
 _LABELLED = 3  # of the worst buses
+Place = tuple[float, float]
 
 
 def grid_map(results: Results, controller: str | None = None, ax: Axes | None = None) -> Axes:
@@ -55,32 +56,39 @@ def grid_map(results: Results, controller: str | None = None, ax: Axes | None = 
         ax.scatter(x, y, max(size, 45), paint(overloaded.hours), marker="D", edgecolors="white", zorder=3)
     ax.figure.colorbar(scale, cax=ax.inset_axes((1.015, 0, 0.015, 1)), label="Hours in violation")
     worst = ranked[:_LABELLED].dropna(subset="vm_pu")
-    _label(ax, worst, [position[node] for node in buses.node[worst.index]])
+    drawn = [*position.values(), *(((a[0] + b[0]) / 2, (a[1] + b[1]) / 2) for a, b in lines)]
+    _label(ax, worst, [position[node] for node in buses.node[worst.index]], drawn)
     style.name_run(ax, run)
     ax.set_axis_off()
     return ax
 
 
-def _label(ax: Axes, worst: pd.DataFrame, places: list[tuple[float, float]]) -> None:
-    """Name these buses. The labels stand in a column on the first one's roomier side, so none overlap."""
-    if not places:
-        return
+def _label(ax: Axes, worst: pd.DataFrame, places: list[Place], drawn: list[Place]) -> None:
+    """Name these buses, each in the nearest spot that hides least of what is drawn, and no other label."""
     ax.autoscale_view()
-    x, y = ax.transLimits.transform(places).T
-    to_left, step = x[0] > 0.5, 0.065
-    top = min(y[0] + 0.08 + step * len(places), 0.98) if y[0] < 0.5 else y[0] - 0.1
-    for rank, k in enumerate(np.argsort(-y, kind="stable")):
-        row = worst.iloc[k]
+    width_pt, height_pt = ax.bbox.size * 72 / ax.figure.dpi
+    taken = ax.transLimits.transform(drawn[:: 1 + len(drawn) // 2000])
+    spots = np.dstack(np.meshgrid(np.linspace(0, 1, 41), np.linspace(0.03, 0.97, 21))).reshape(-1, 2)
+    labels: list[tuple[np.ndarray, np.ndarray]] = []  # centre and half the size, as shares of the axes
+    for (name, row), place in zip(worst.iterrows(), places, strict=True):
+        text = f"Bus {style.plain(name)}: {row.vm_pu:.3f} pu" + f", {row.hours:,.6g} h" * bool(row.hours)
+        half = np.array([(2.5 * len(text) + 6) / width_pt, 9 / height_pt])  # a letter is some 5 pt wide
+        hidden = (abs(spots[:, None] - taken) < half).all(axis=2).sum(axis=1)
+        clashes = sum((abs(spots - centre) < half + 0.7 * other).all(axis=1) for centre, other in labels)
+        sticks_out = abs(spots[:, 0] - 0.5) > 0.53 - half[0]
+        gap = (abs(spots - ax.transLimits.transform(place)) - half / 2) * [width_pt / height_pt, 1]
+        spot = spots[np.argmin(1e4 * (clashes + sticks_out) + hidden + np.hypot(*gap.T))]
+        labels.append((spot, half))
+        pointer = {"arrowstyle": "-", "linewidth": 0.5, "shrinkB": 4}
         ax.annotate(
-            f"{style.plain(row.name)}: {row.vm_pu:.3f} pu" + (f", {row.hours:,.6g} h" if row.hours else ""),
-            places[k],
-            (x[0] + (-0.06 if to_left else 0.06), top - step * rank),
+            text,
+            place,
+            spot,
             textcoords="axes fraction",
-            ha="right" if to_left else "left",
+            ha="center",
             va="center",
             size=8.5,
-            bbox={"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1},
-            arrowprops={"arrowstyle": "-", "linewidth": 0.5, "relpos": (to_left, 0.5), "patchA": None},
+            arrowprops=pointer,
         )
 
 
@@ -98,7 +106,7 @@ def has_coordinates(buses: pd.DataFrame) -> bool:
     return bool(buses[["x", "y"]].notna().all(axis=None) and buses.x.nunique() > 1)
 
 
-def node_positions(graph: Mapping[int, Iterable[int]], buses: pd.DataFrame) -> dict[int, tuple[float, float]]:
+def node_positions(graph: Mapping[int, Iterable[int]], buses: pd.DataFrame) -> dict[int, Place]:
     """The file's coordinates if every bus has them, otherwise a tree that grows away from the slacks."""
     if has_coordinates(buses):
         position = dict(zip(buses.node, zip(buses.x, buses.y, strict=True), strict=True))
