@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from simgrid.results.explorer.packing import Family, Packer
 from simgrid.results.metrics.phases import has_phases, owners, whole_columns, whole_elements
@@ -125,20 +123,20 @@ def _nodes(buses: pd.DataFrame, branches: pd.DataFrame) -> tuple[dict[str, Any],
     """Each node's place on the map and its way to a slack; and its row there, by the grid's number."""
     graph = neighbours_of(buses, branches[branches.in_service])
     position, row = node_positions(graph, buses), {node: number for number, node in enumerate(graph)}
-    ends = np.array([(row[node], row[near]) for node in graph for near in graph[node]], np.int32).reshape(
-        -1, 2
-    )
-    links = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), shape=(len(row), len(row)))
-    island = csgraph.connected_components(links)[1]
-    slacks = [row[node] for node in buses.node[buses.is_slack]]
-    firsts = np.unique(island, return_index=True)[1]  # where an island without a slack starts
-    roots = np.unique([*slacks, *firsts[~np.isin(island[firsts], island[slacks])]])
-    depth, parent, _ = csgraph.dijkstra(
-        links, indices=roots, unweighted=True, min_only=True, return_predecessors=True
-    )
+    parent, depth = [-1] * len(row), [-1] * len(row)
+    # Breadth first from the slacks, then through each island. A graph library takes longer to import.
+    for roots in (buses.node[buses.is_slack].unique(), *([node] for node in graph)):
+        queue = [node for node in roots if depth[row[node]] < 0]
+        for node in queue:
+            depth[row[node]] = 0
+        for node in queue:
+            for near in graph[node]:
+                if depth[row[near]] < 0:
+                    parent[row[near]], depth[row[near]] = row[node], depth[row[node]] + 1
+                    queue.append(near)
     x, y = np.array([position.get(node, (np.nan, np.nan)) for node in graph], float).round(7).T
     places = {"x": _plain(pd.Series(x)), "y": _plain(pd.Series(y)), "to_scale": has_coordinates(buses)}
-    return places | {"parent": parent.clip(-1).tolist(), "depth": depth.astype(int).tolist()}, row
+    return places | {"parent": parent, "depth": depth}, row
 
 
 def _with_the_feeder(order: pd.Index, buses: pd.DataFrame, parent: list[int]) -> pd.Index:

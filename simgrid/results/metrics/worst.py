@@ -20,8 +20,10 @@ class Worst(NamedTuple):
 
 
 def worst_elements(results: Results) -> Worst:
-    """All three rankings, which the report and the explorer share."""
-    return Worst(worst_buses(results), worst_branches(results), worst_plants(results))
+    """All three rankings, which the report, its map and the explorer share."""
+    if "worst" not in results._memo:
+        results._memo["worst"] = Worst(worst_buses(results), worst_branches(results), worst_plants(results))
+    return results._memo["worst"]
 
 
 def _over_years(table: pd.DataFrame, rules: dict[str, str]) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize, to_rgba
 
 from simgrid.results.metrics.phases import whole_elements
-from simgrid.results.metrics.worst import worst_branches, worst_buses
+from simgrid.results.metrics.worst import worst_elements
 from simgrid.results.plots import style
 from simgrid.results.store.runs import Results
 
@@ -26,9 +26,10 @@ def grid_map(results: Results, controller: str | None = None, ax: Axes | None = 
     """
     ax, run = style.axes_for(ax), style.run_of(results, controller, "voltages")
     buses, branches = whole_elements(results, "buses"), whole_elements(results, "branches")
-    ranked = worst_buses(results).loc[run.name]
+    rankings = worst_elements(results)
+    ranked = rankings.buses.loc[run.name]
     buses["hours"] = ranked.hours
-    branches["hours"] = worst_branches(results).loc[run.name].hours if "loadings" in run.tables else 0.0
+    branches["hours"] = rankings.branches.loc[run.name].hours if "loadings" in run.tables else 0.0
     buses, branches = buses.sort_values("hours"), branches[branches.in_service].sort_values("hours")
 
     position = node_positions(neighbours_of(buses, branches), buses)

@@ -127,6 +127,7 @@ class Results(Mapping[str, Run]):
     def __init__(self, folder: Path, keep_alive: object = None) -> None:
         self.folder, self._keep_alive = folder, keep_alive
         self.study: dict[str, Any] = layout.read_json(folder / layout.STUDY)
+        self._memo: dict[str, Any] = {}  # what the report and its plots both need
         folders = {name: folder / layout.safe_name(place) for name, place in self.study["runs"].items()}
         self._runs = {
             name: Run(name, place, keep_alive)
