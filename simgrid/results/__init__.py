@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from simgrid.results.metrics.by_period import metrics, plant_metrics
+from simgrid.results.metrics.limits import limit_metrics
 from simgrid.results.metrics.violations import branch_metrics, bus_metrics
 from simgrid.results.metrics.voltage_quality import voltage_quality
 from simgrid.results.store.runs import Results, Run, open_results
@@ -12,6 +13,7 @@ __all__ = [
     "Run",
     "branch_metrics",
     "bus_metrics",
+    "limit_metrics",
     "metrics",
     "open_results",
     "plant_metrics",

@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
 from simgrid import Controller, ControllerError, Setpoints, simulate
-from simgrid.results import metrics, plots, write_report
+from simgrid.results import limit_metrics, metrics, plots, write_report
 from simgrid.results.metrics.worst import worst_elements
 from simgrid.results.report.tables import short_tables
 from tests.support import BATTERIES, feeder, scenario
@@ -68,7 +68,7 @@ def test_the_report_is_one_offline_file_with_the_finding_first(results):
     places = [page.text.index(words) for words in order]
     assert places == sorted(places)
     assert f"{results.summary.overvoltage_intervals['none']:,} of 3,840 intervals" in page.text
-    assert len(list((results.folder / "metrics").glob("*.csv"))) == 13
+    assert len(list((results.folder / "metrics").glob("*.csv"))) == 14
 
 
 @pytest.mark.parametrize(("picture", "signature"), [("svg", b"<?xml"), ("pdf", b"%PDF")])
@@ -159,6 +159,11 @@ def test_short_tables_name_who_bears_it(results):
     plants = tables["Plants that lose most"]
     assert plants.index[0].startswith(f"{lost_mwh[most].idxmax()}, at bus") and "none" not in plants
     assert float(plants[most].iloc[0].split()[0]) == pytest.approx(lost_mwh[most].max(), rel=5e-3)
+
+    (top,) = limit_metrics(results).loc["cra+dca"][:1].itertuples()
+    energy, saving = tables["Binding limits"]["cra+dca"][f"Upper voltage of {top.element}"].split("\n")
+    assert float(energy.split()[0]) == pytest.approx(top.curtailed_mwh, rel=5e-3)
+    assert energy.endswith(f" in {top.binding_intervals:,} intervals") and " more saves " in saving
 
     fairness, extra_mwh = tables["What fairness costs"], lost_mwh["rule"].sum() - lost_mwh["cra+dca"].sum()
     beyond = fairness.loc["Beyond the least curtailment"]

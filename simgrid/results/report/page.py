@@ -17,6 +17,7 @@ from simgrid._garbage import collected_rarely
 from simgrid.errors import InputError
 from simgrid.results.explorer import page as explorer
 from simgrid.results.metrics.by_period import baseline_of, metrics, plant_metrics
+from simgrid.results.metrics.limits import limit_metrics
 from simgrid.results.metrics.periods import PERIODS
 from simgrid.results.metrics.violations import branch_metrics, bus_metrics
 from simgrid.results.metrics.voltage_quality import voltage_quality
@@ -87,6 +88,8 @@ def _write_metrics(results: Results, baseline: str) -> dict[str, pd.DataFrame]:
             ("branches", branch_metrics),
         ):
             tables[f"{kind}_by_{by}"] = compute(results, by)
+    if results.recorded("causes"):
+        tables["limits_by_year"] = limit_metrics(results)
     for name, table in tables.items():
         if len(table):
             write_csv(table, results.folder / "metrics" / f"{name}.csv")

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from simgrid.results.metrics.by_period import fairness
+from simgrid.results.metrics.limits import NO_GRID_LIMIT, NOT_RECORDED, limit_metrics
 from simgrid.results.metrics.phases import PHASES, has_phases
 from simgrid.results.metrics.worst import Worst, in_order
 from simgrid.results.report.wording import number
@@ -15,6 +16,12 @@ from simgrid.results.store.totals import SHORT_KWH
 
 _LISTED = 5
 _NOTHING_MWH = 1e-9
+_LIMITS = {
+    "vm_max_pu": "Upper voltage",
+    "vm_min_pu": "Lower voltage",
+    "loading_percent": "Rating",
+    "unbalance_percent": "Unbalance",
+}
 
 
 class ShortTable(NamedTuple):
@@ -27,6 +34,8 @@ class ShortTable(NamedTuple):
 
 def short_tables(results: Results, worst: Worst) -> Iterator[ShortTable]:
     """The tables that this study has something to show in."""
+    if results.recorded("causes"):
+        yield _limits(results)
     if len(worst.plants) and worst.plants.curtailed_mwh.max() > _NOTHING_MWH:
         yield _plants(results, worst.plants)
         if len(in_order(worst.plants)) > 1:
@@ -39,7 +48,9 @@ def short_tables(results: Results, worst: Worst) -> Iterator[ShortTable]:
         yield _phases(results)
     if len(short := _short_stays(results)):
         caption = "How far below its target each EV left, summed over the stays that ended short."
-        cells = _by_run(results, short, "EV", lambda row: f"{_figure(row.short_kwh)} kWh in {_stays(row)}")
+        cells = _by_run(
+            results, short, "EV", lambda row: f"{_figure(row.short_kwh)} kWh in {_counted(row.stays, 'stay')}"
+        )
         yield ShortTable("EVs that leave short", caption + _of(short, "EVs"), cells)
 
 
@@ -52,8 +63,8 @@ def _energy(energy_mwh: float) -> str:
     return f"{_figure(energy_mwh)} MWh" if energy_mwh >= 1 else f"{_figure(1e3 * energy_mwh)} kWh"
 
 
-def _stays(row: Any) -> str:
-    return f"{row.stays:,} stay{'s' * (row.stays != 1)}"
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _of(ranked: pd.DataFrame, plural: str) -> str:
@@ -69,6 +80,31 @@ def _by_run(results: Results, ranked: pd.DataFrame, heading: str, cell: Callable
     runs = [name for name in results if name in ranked.index.unique(0)]
     columns = {run: [cells.get((run, name), "–") for name in names] for run in runs}
     return pd.DataFrame(columns, names.rename(heading))
+
+
+def _limits(results: Results) -> ShortTable:
+    limits = limit_metrics(results).reset_index().drop(columns="period")
+    limits = limits[limits.limit != NOT_RECORDED[1]]
+    limits["name"] = [
+        "No grid limit" if (element, limit) == NO_GRID_LIMIT else f"{_LIMITS.get(limit, limit)} of {element}"
+        for element, limit in zip(limits.pop("element"), limits.pop("limit"), strict=True)
+    ]
+    limits = limits.groupby(["controller", "name"]).sum(min_count=1)
+    limits = limits.sort_values("curtailed_mwh", ascending=False)
+
+    def cell(row: Any) -> str:
+        text = f"{_energy(row.curtailed_mwh)} in {_counted(row.binding_intervals, 'interval')}"
+        savings = {"V": row.saving_mwh_per_v, "A": row.saving_mwh_per_a, "%": row.saving_mwh_per_percent}
+        unit = next((unit for unit, saving_mwh in savings.items() if saving_mwh > 0), None)
+        return f"{text}\n1 {unit} more saves {_energy(savings[unit])}" if unit else text
+
+    caption = (
+        "The curtailment that each limit caused. Savings are first-order figures for a limit that is widened "
+        "alone, where the controller gives them; they end where the next limit binds."
+    )
+    return ShortTable(
+        "Binding limits", caption + _of(limits, "limits"), _by_run(results, limits, "Limit", cell)
+    )
 
 
 def _plants(results: Results, plants: pd.DataFrame) -> ShortTable:
