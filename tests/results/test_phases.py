@@ -53,7 +53,7 @@ def test_plots_show_each_phase_and_the_map_names_the_worst_bus(results):
     assert curve.get_ydata()[0] == pytest.approx(run.table("neutral_current").max(axis=None))
     drawn = plots.grid_map(results, ax=axes())
     assert sum(len(dots.get_offsets()) for dots in drawn.collections[1:3]) == 10
-    assert len(drawn.texts) == 3 and any(text.get_text().startswith("9: ") for text in drawn.texts)
+    assert len(drawn.texts) == 3 and any(text.get_text().startswith("Bus 9: ") for text in drawn.texts)
 
 
 def test_the_report_has_the_phases(results):
