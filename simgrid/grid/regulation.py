@@ -101,13 +101,13 @@ class Regulation:
     def would_act(self, v_pu: Complexes, state: Switching, hour: Floats | float) -> Bools:
         """For states [..., conductor] at these hours of the local day, whether any control wants to act."""
         wishes = self._wishes(v_pu, state, hour)
-        return np.concatenate([wish.move for wish in wishes], axis=-1).any(axis=-1)
+        return np.asarray(np.concatenate([wish.move for wish in wishes], axis=-1).any(axis=-1))
 
     def settle(
         self, state: Switching, solve: Callable[[Switching], Complexes], hour: float
     ) -> tuple[Switching, bool]:
         """Let the controls act. Return where they end, and whether they came to rest or were hunting."""
-        tried = set()
+        tried: set[bytes] = set()
         opened = np.zeros(len(self._banks), bool)
         while len(tried) < _MOST_ROUNDS:
             tried.add(state.key())
@@ -214,7 +214,7 @@ class Regulation:
         """What each control makes of its phases' magnitudes."""
         rows, is_own = sensors
         if (phase >= 0).all():
-            return abs(values[..., rows[:, 0] + phase])
+            return np.abs(values[..., rows[:, 0] + phase])
         size = np.where(is_own & self._sensors.is_phase[rows], abs(values[..., rows]), np.nan)
         return np.select(
             [phase == HIGHEST, phase == LOWEST, phase == MEAN],

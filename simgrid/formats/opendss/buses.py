@@ -55,8 +55,8 @@ class _Points:
             if not np.isfinite(y_s).all():
                 raise InputError(f"{model.path}: the admittance of {label(record)} is not a finite number.")
         self.v_v = self._solve(model, places, matrices)
-        self.is_fed = self._joined(passive, TRANSFORMERS)
-        self.is_fed = np.isin(self.is_fed, [self.is_fed[bus] for bus in self._source_buses(passive)])
+        island = self._joined(passive, TRANSFORMERS)
+        self.is_fed = np.isin(island, island[self._source_buses(passive)])
         self.is_earthed = self._earthed(passive, matrices)
 
     def _of(self, record: Record) -> Ints:

@@ -55,6 +55,7 @@ class Devices:
     def profiles(self) -> GridProfiles:
         """The shapes that the devices follow."""
         names = ("load_p", "load_q", "renewable_p", "renewable_q", "storage_p")
+        columns: dict[str, Any] = {name: np.array(self._columns[name], np.int64) for name in names}
         return GridProfiles(
             start=FIRST_DAY,
             step_s=self._shapes.step_s,
@@ -62,7 +63,7 @@ class Devices:
             shapes=self._shapes.table(),
             generator_p=np.zeros(len(self._layout.sources), np.int64),
             repeats=True,
-            **{name: np.array(self._columns[name], np.int64) for name in names},
+            **columns,
         )
 
     def _wire(self, record: Record, low_pu: float = 0.0, cutoff_pu: float = 0.0) -> dict[str, Any] | None:
@@ -117,7 +118,8 @@ class Devices:
         p_kw, q_kvar, p_column, q_column = self._follow(load, factor)
         # OpenDSS doesn't ask that the three shares add up to 1, so their sum goes into the power.
         p_sum, q_sum = sum(zipv[:3]), sum(zipv[3:6])
-        p_z, p_i, q_z, q_i = *np.divide(zipv[:2], p_sum or 1), *np.divide(zipv[3:5], q_sum or 1)
+        p_z, p_i = (share / (p_sum or 1) for share in zipv[:2])
+        q_z, q_i = (share / (q_sum or 1) for share in zipv[3:5])
         law = {
             2: {"p_z": 1, "q_z": 1},
             3: {"q_exponent": 2},

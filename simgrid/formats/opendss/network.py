@@ -171,7 +171,7 @@ class Network:
             conductors, base_v, signs = np.r_[conductors, inner], np.r_[base_v, base_v[:phases]], [1, -1, -1]
             self._add_branches(record, nodes, 1j, np.inf, np.inf)
         side = np.isin(conductors, inner).astype(np.int64)
-        matrix_s = np.kron(np.outer(signs, signs), y_s[:phases, :phases])
+        matrix_s = np.kron(np.outer(signs, signs), y_s[:phases, :phases]).astype(np.complex128)
         self.add_shunt(conductors, base_v, matrix_s, source=number, side=side)
         if record["daily"] or record["yearly"]:
             self._model.warn("Sources whose voltage stays at `pu`, without its shape", label(record))
