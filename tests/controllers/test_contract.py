@@ -207,6 +207,12 @@ def test_rule_spares_a_feeder_that_its_stage_would_harm():
     assert seen.p_mw == pytest.approx([0.3 * 6.0, 5.0]) and seen.state.within_limits
 
 
+def test_rule_relieves_one_feeder_although_a_cap_would_harm_the_other():
+    """Plant 5 has too high a voltage, but the load at 4 needs it for its own."""
+    seen = decide(two_feeders({3: 6.0, 5: 5.0}, {4: 8.0}, {3: 2.0}, 0.975, [*[1.1] * 5, 1.0]), Rule())
+    assert seen.p_mw == pytest.approx([0.3 * 6.0, 5.0]) and seen.state.overvoltage and not seen.state.overload
+
+
 def test_rule_stops_where_export_would_turn_into_a_larger_import():
     seen = decide(two_feeders({3: 10.0}, {3: 5.0}, {3: 0.5}), Rule())
     assert seen.p_mw == pytest.approx([6.0])

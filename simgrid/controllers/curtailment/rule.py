@@ -7,7 +7,7 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from simgrid._arrays import Bools, Floats
+from simgrid._arrays import Bools, Floats, Ints
 from simgrid.controllers.curtailment.common import MinEffect, under_the_curves
 from simgrid.engine import Controller, GridState, Observation, Setpoints, Setup
 from simgrid.opf.curtailment.causes import Causes, Solved, cut_of, last_to_clear
@@ -159,23 +159,23 @@ class _Compromise:
             seen.solver, seen.places_pu, seen.state.conductor_v_pu, limits, place, np.full(len(place), -1)
         )
         acts = is_real(effect, self._min_effect)
-        best, is_blocked = self._deepened(start, acts)
+        best, is_blocked = self._deepened(start, limits, acts)
         if is_blocked:  # fewer plants may do no harm: those of the overloads, then of the worst voltage
             rated, excess = self._limits.kind[limits] == Kind.RATING, start.state.excess[limits]
             for group in rated, ~rated & (excess == excess[~rated].max(initial=0)):
-                best = self._deepened(best, acts[group])[0]
+                best = self._deepened(best, limits[group], acts[group])[0]
         return best
 
-    def _deepened(self, start: _Trial, acts: Bools) -> tuple[_Trial, bool]:
+    def _deepened(self, start: _Trial, limits: Ints, acts: Bools) -> tuple[_Trial, bool]:
         """The plants of `acts[limit, plant]` at their best harmless stage, and whether a stage did harm."""
-        best, is_blocked = start, False
+        best, is_blocked, served = start, False, limits[acts.any(axis=1)]
         for stage in self._stages:
             p_mw = np.where(acts.any(axis=0), np.minimum(start.p_mw, stage.p_mw), start.p_mw)
             if (p_mw < best.p_mw).any():
                 trial = self._try(p_mw, start.stage)
                 if _breaks(trial.state, self._uncapped.state):
                     is_blocked = True
-                elif self._badness(trial) < self._badness(best) - 1:
+                elif best.state.violated[served].any() and self._badness(trial) < self._badness(best) - 1:
                     best = trial
         return best, is_blocked
 
