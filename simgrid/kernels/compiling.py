@@ -82,7 +82,7 @@ def direct(compiled: Function) -> Function:
 
 
 def _compile(function: Function, fastmath: Any) -> Function:
-    if numba.config.DISABLE_JIT:
+    if getattr(numba.config, "DISABLE_JIT", False):
         return cast(Function, _refuse_to_interpret)
     compiled: Any = numba.njit(fastmath=fastmath, nogil=True, **_OPTIONS)(function)
     _kernel_modules[id(compiled)] = function.__module__

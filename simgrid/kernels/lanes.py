@@ -1,6 +1,6 @@
 """Numbers that hold one value per block, so that a kernel written for one block runs on eight at once.
 
-A block is a period, an outage or an interval of the power flow, which takes 32 at once.
+A block is a period, an outage or an interval of the power flow, which takes 16 at once.
 Blocks are stored in chunks of `len(lanes)`, the block innermost. `packs(array, lanes, first)` views a
 flat array as a sequence of such packs; they add, multiply and divide like floats, as single machine
 instructions. numba compiles a kernel once for one lane and once for eight, each only when needed.

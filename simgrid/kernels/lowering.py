@@ -5,7 +5,7 @@ its last use. LLVM removes nearly all of that again. Writing less in the first p
 """
 
 import operator
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
@@ -26,7 +26,7 @@ def _is_element(array: Any, index: Any) -> bool:
     """Whether indexing this type by that one gives a single number of a C-ordered array."""
     if not (isinstance(array, types.Array) and array.layout == "C" and array.aligned):
         return False
-    parts = list(index) if isinstance(index, types.BaseTuple) else [index]
+    parts = list(cast(Any, index)) if isinstance(index, types.BaseTuple) else [index]
     are_numbers = isinstance(array.dtype, types.Number | types.Boolean)
     return are_numbers and len(parts) == array.ndim and all(isinstance(part, types.Integer) for part in parts)
 
@@ -36,25 +36,25 @@ class _LeanLower(Lower):
         """Without numba's runtime there is nothing to release."""
 
     def lower_expr(self, result: Any, expr: Any) -> Any:
-        builder, cast = self.builder, self.context.cast
+        builder, convert = self.builder, self.context.cast
         if expr.op in ("getitem", "static_getitem"):
             index = expr.index if expr.op == "getitem" else expr.index_var
             if index is not None and _is_element(
                 array := self.typeof(expr.value.name), self.typeof(index.name)
             ):
                 value = self.context.unpack_value(builder, array.dtype, self._address(expr.value, index))
-                return cast(builder, value, array.dtype, result)
+                return convert(builder, value, array.dtype, result)
         elif expr.op == "getattr" and expr.attr in ("real", "imag"):
             if isinstance(kind := self.typeof(expr.value.name), types.Complex):
                 part = builder.extract_value(self.loadvar(expr.value.name), int(expr.attr == "imag"))
-                return cast(builder, part, kind.underlying_float, result)
+                return convert(builder, part, kind.underlying_float, result)
         elif expr.op in ("binop", "inplace_binop") and expr.fn in _COMPLEX_OPERATORS:
             if self.fndesc.calltypes[expr].return_type == result == types.complex128:
                 return self._complex(_COMPLEX_OPERATORS[expr.fn], expr.lhs, expr.rhs)
         elif expr.op == "call" and getattr(self.typeof(expr.func.name), "typing_key", None) is len:
             array = self.typeof(expr.args[0].name)
             if isinstance(array, types.Array) and array.ndim:
-                return cast(builder, self._field(expr.args[0], "shape", 0), types.intp, result)
+                return convert(builder, self._field(expr.args[0], "shape", 0), types.intp, result)
         return super().lower_expr(result, expr)
 
     def lower_setitem(self, target: Any, index: Any, value: Any, signature: Any) -> Any:

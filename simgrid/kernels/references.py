@@ -98,7 +98,7 @@ def _unbox(kind: _ReferenceType, group: Any, unboxing: Any) -> Any:
 class _Fields(AttributeTemplate):
     key = _ReferenceType
 
-    def generic_resolve(self, kind: _ReferenceType, name: str) -> Any:
+    def generic_resolve(self, kind: _ReferenceType, name: str) -> Any:  # type: ignore[override]
         return kind.fields.get(name)
 
 
@@ -112,7 +112,7 @@ def _size(kind: Any) -> int:
     """How many words `_words` gives for a value of this type."""
     if isinstance(kind, types.Array):
         return 1 + 2 * kind.ndim
-    return sum(map(_size, kind)) if isinstance(kind, types.BaseTuple) else int(kind != types.none)
+    return sum(map(_size, cast(Any, kind))) if isinstance(kind, types.BaseTuple) else int(kind != types.none)
 
 
 def _read(context: Any, builder: Any, kind: Any, table: Any, first: int) -> Any:
@@ -135,8 +135,9 @@ def _read(context: Any, builder: Any, kind: Any, table: Any, first: int) -> Any:
         )
         return array._getvalue()
     if isinstance(kind, types.BaseTuple):
-        starts = np.cumsum([first, *map(_size, kind)]).tolist()
-        parts = [_read(context, builder, part, table, at) for part, at in zip(kind, starts, strict=False)]
+        kinds = list(cast(Any, kind))
+        starts = np.cumsum([first, *map(_size, kinds)]).tolist()
+        parts = [_read(context, builder, part, table, at) for part, at in zip(kinds, starts, strict=False)]
         return context.make_tuple(builder, kind, parts)
     if isinstance(kind, _ReferenceType | types.Float):
         return word(0, context.get_value_type(kind))

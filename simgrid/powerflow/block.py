@@ -1,4 +1,4 @@
-"""Many states at once: solving 32 side by side, and measuring them in vector registers."""
+"""Many states at once: solving 16 side by side, and measuring them in vector registers."""
 
 import math
 from typing import NamedTuple
@@ -18,10 +18,12 @@ from simgrid.powerflow.limits import NOT_CONVERGED, OVERLOAD, OVERVOLTAGE, UNBAL
 from simgrid.powerflow.network import Network
 from simgrid.powerflow.terminals import PER_RATED, Laws
 
-LANES = 32
+LANES = 16  # more are a little quicker on small grids, but fall out of the cache on large ones
 _WIDTH = (0,) * LANES
 _ITERATIONS = 80  # the IEEE 8500-node feeder needs 40 at its peak
-_STEP_PU = 1e-9
+# Root mean square of the last step. On unbalanced feeders the largest is then about 1e-8 pu, and switches
+# of 1e7 S leave rounding errors that a smaller step would never get under.
+_STEP_PU, _UNBALANCED_STEP_PU = 1e-9, 3e-9
 
 # The rows of `Flows.totals`. DEMAND_CHANGE is what loads draw beyond their rated power, and OTHER_CHANGE
 # what other devices outside their bands feed in beyond their set power. The last two have a row per phase.
@@ -69,7 +71,8 @@ def solve_lanes(network: Network, injection: Complexes, rows: Ints, states: Stat
     if network.has_pv:
         states.v_re[0] = np.nan
         return False
-    return iterate(network, states, sweep, _WIDTH, False, _STEP_PU, _ITERATIONS) >= 0
+    step_pu = _STEP_PU if network.is_balanced else _UNBALANCED_STEP_PU
+    return iterate(network, states, sweep, _WIDTH, False, step_pu, _ITERATIONS) >= 0
 
 
 @kernel

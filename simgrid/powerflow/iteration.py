@@ -2,7 +2,7 @@
 
 w is the no-load voltage, A takes the conductors' voltages to the terminals', and i is each terminal's
 current under its law. Each lane is a state of its own. The lane is the innermost axis, so the same code
-solves one state, or 32 in vector registers.
+solves one state, or many in vector registers.
 """
 
 import math
@@ -12,7 +12,7 @@ import numpy as np
 
 from simgrid._arrays import Bools, Complexes, Floats, Indices, Ints
 from simgrid.kernels.compiling import inlined_kernel, inner_kernel
-from simgrid.kernels.lanes import Lanes, Pack, aligned_zeros, if_above, larger, packs, smaller
+from simgrid.kernels.lanes import Lanes, Pack, aligned_zeros, if_above, larger, packs, raw, smaller
 from simgrid.kernels.references import by_reference
 from simgrid.powerflow.laws import law_factors, plant_output
 from simgrid.powerflow.network import PQ, Network
@@ -56,6 +56,8 @@ class Sweep(NamedTuple):
     start: Indices  # row r has L from start[2r], U from start[2r + 1], and ends at start[2r + 2]
     column: Indices
     value: Complexes
+    pivot: Complexes  # per row, inverted
+    no_load: Complexes
 
 
 def new_states(network: Network, lanes: int) -> States:
@@ -78,6 +80,8 @@ def new_sweep(network: Network) -> Sweep:
         start=np.zeros(2 * conductors + 1, np.uint32),
         column=np.zeros(entries, np.uint32),
         value=np.zeros(entries, complex),
+        pivot=np.zeros(conductors, complex),
+        no_load=np.zeros(conductors, complex),
     )
 
 
@@ -138,6 +142,7 @@ def _plan_sweep(network: Network, sweep: Sweep) -> None:
     for i in order:
         if needed[i] and network.kind[i] == PQ:
             sweep.conductors[rows] = i
+            sweep.pivot[rows], sweep.no_load[rows] = network.y_factors[diagonal[i]], network.v_starts[0, i]
             for k in range(start[i], start[i + 1]):
                 if k == diagonal[i]:
                     sweep.start[2 * rows + 1] = entries
@@ -168,10 +173,13 @@ def iterate(
     v_re, v_im = packs(states.v_re, width, 0), packs(states.v_im, width, 0)
     x_re, x_im = packs(states.x_re, width, 0), packs(states.x_im, width, 0)
     scratch, conductors = packs(states.scratch, width, 0), sweep.conductors[: sweep.sizes[1]]
-    start, column, value = sweep.start, sweep.column, sweep.value
+    start, column, value, outer = raw(sweep.start), raw(sweep.column), raw(sweep.value), scratch[OUTER]
+    is_moved = False
+    for lane in range(len(width)):
+        is_moved |= states.scratch[OUTER, lane] != 0
     for i in range(len(network.kind)):
         if sweep.is_needed[i] and not (is_warm and network.kind[i] == PQ):
-            v_re[i], v_im[i] = _no_load(network, i, scratch[OUTER])
+            v_re[i], v_im[i] = _no_load(network, i, outer)
     settled, unsettled, iteration = max(len(conductors), 1) * step_pu**2, 1, 0
     while unsettled and iteration < most:
         scratch[_MOVED] = 0.0
@@ -190,19 +198,21 @@ def iterate(
                         im - a.real * x_im[j] - a.imag * x_re[j],
                     )
                 x_re[i], x_im[i] = re, im
+        moved = scratch[_MOVED]
         for r in range(len(conductors) - 1, -1, -1):  # x ← U⁻¹ x and v ← w + x
             i = conductors[r]
             re, im = x_re[i], x_im[i]
             for k in range(start[2 * r + 1], start[2 * r + 2]):
                 a, j = value[k], column[k]
                 re, im = re - a.real * x_re[j] + a.imag * x_im[j], im - a.real * x_im[j] - a.imag * x_re[j]
-            a = network.y_factors[network.pattern.diagonal[i]]
+            a, w = sweep.pivot[r], sweep.no_load[r]
             re, im = a.real * re - a.imag * im, a.real * im + a.imag * re
-            e, f = _no_load(network, i, scratch[OUTER])
-            e, f = e + re, f + im
-            scratch[_MOVED] += (e - v_re[i]) * (e - v_re[i]) + (f - v_im[i]) * (f - v_im[i])
+            e, f = w.real + re, w.imag + im
+            if is_moved:
+                e, f = e + outer * network.v_outer[i].real, f + outer * network.v_outer[i].imag
+            moved += (e - v_re[i]) * (e - v_re[i]) + (f - v_im[i]) * (f - v_im[i])
             x_re[i], x_im[i], v_re[i], v_im[i] = re, im, e, f
-        unsettled, iteration = 0, iteration + 1
+        scratch[_MOVED], unsettled, iteration = moved, 0, iteration + 1
         for lane in range(len(width)):
             unsettled += not states.scratch[_MOVED, lane] < settled
     _expand(network, states, sweep, width)

@@ -10,6 +10,7 @@ from simgrid.kernels.lanes import Pack, if_above, larger, smaller
 from simgrid.powerflow import terminals as columns
 from simgrid.powerflow.terminals import COS_PHI, VOLT_VAR, VOLT_WATT, Laws
 
+_NARROW = 0.16  # pu; the usual bands lie within this of the rated voltage
 _CUTOFF_STEEPNESS = 1000.0  # per pu, of the logistic curve along which OpenDSS lets a load drop out
 
 
@@ -36,7 +37,16 @@ def _exp(x: Pack) -> Pack:
     return total
 
 
-@inner_kernel
+@inlined_kernel
+def _near_one(m: Pack, exponent: float) -> Pack:
+    """m^exponent by the binomial series; good to 1e-9 within _NARROW of 1, for exponents from 0.5 to 8."""
+    change, total = m - 1.0, 0.0 * m + 1.0
+    for k in (8.0, 7.0, 6.0, 5.0, 4.0, 3.0, 2.0, 1.0):
+        total = 1.0 + total * (change * ((exponent - k + 1.0) * (1 / k)))
+    return total
+
+
+@inlined_kernel
 def law_factors(laws: Laws, terminal: int, m: Pack, side: Pack) -> tuple[Pack, Pack]:
     """A terminal's P and Q over their set values, at m pu of its rated voltage.
 
@@ -46,8 +56,11 @@ def law_factors(laws: Laws, terminal: int, m: Pack, side: Pack) -> tuple[Pack, P
     law, square = laws.law[terminal], m * m
     rest_p = rest_q = 0.0 * m + 1.0
     if law[columns.P_EXPONENT] != 0 or law[columns.Q_EXPONENT] != 0:
-        log = _log(m)
-        rest_p, rest_q = _exp(law[columns.P_EXPONENT] * log), _exp(law[columns.Q_EXPONENT] * log)
+        if law[columns.MIN] > 1 - _NARROW and law[columns.MAX] < 1 + _NARROW:
+            rest_p, rest_q = _near_one(m, law[columns.P_EXPONENT]), _near_one(m, law[columns.Q_EXPONENT])
+        else:
+            log = _log(m)
+            rest_p, rest_q = _exp(law[columns.P_EXPONENT] * log), _exp(law[columns.Q_EXPONENT] * log)
     current = m
     if law[columns.MIN] > 0 or law[columns.PER_MAX] > 0:
         low, lowest, highest = law[columns.LOW], law[columns.MIN], law[columns.MAX]
@@ -59,8 +72,10 @@ def law_factors(laws: Laws, terminal: int, m: Pack, side: Pack) -> tuple[Pack, P
         if law[columns.P_I] != 0 or law[columns.Q_I] != 0:
             below = if_above(side, low, m * (low + law[columns.CURRENT_SLOPE] * (m - low)), square)
             current = if_above(margin, 0.0, m, if_above(side, highest, above, below))
-    p = rest_p + law[columns.P_Z] * (square - rest_p) + law[columns.P_I] * (current - rest_p)
-    q = rest_q + law[columns.Q_Z] * (square - rest_q) + law[columns.Q_I] * (current - rest_q)
+    p, q = rest_p, rest_q
+    if law[columns.P_Z] != 0 or law[columns.P_I] != 0 or law[columns.Q_Z] != 0 or law[columns.Q_I] != 0:
+        p = rest_p + law[columns.P_Z] * (square - rest_p) + law[columns.P_I] * (current - rest_p)
+        q = rest_q + law[columns.Q_Z] * (square - rest_q) + law[columns.Q_I] * (current - rest_q)
     if law[columns.CUTOFF] > 0:
         depth = smaller(larger(_CUTOFF_STEEPNESS * (law[columns.CUTOFF] - m), -30.0), 30.0)
         kept = 1.0 / (1.0 + _exp(depth))

@@ -14,7 +14,7 @@ from simgrid.powerflow.network import PV, Network
 from simgrid.powerflow.newton import FAILED, Newton, new_newton, newton
 
 _ITERATIONS = 50  # beyond this Newton–Raphson is quicker
-_STEP_PU = 4e-10  # on feeders the error left is about a tenth of the last step
+_STEP_PU = 6e-10  # root mean square; on feeders the error left is about a tenth of the last step
 
 
 @by_reference
