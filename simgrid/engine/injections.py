@@ -1,7 +1,7 @@
 """From shapes to the power at each connection, for the run and for forecasts alike."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -43,7 +43,7 @@ class Injections:
         outer = scenario.outer_voltage_pu or Scaled(np.zeros(0, np.int64), np.zeros(0))
         place = np.full(len(outer.shape), 2 * self.connections.outer_voltage)
         outer_voltage = _merged(outer.shape, place, outer.factor)  # a change in pu
-        parts = zip(self.demand, self.renewables, outer_voltage, strict=True)
+        parts: Any = zip(self.demand, self.renewables, outer_voltage, strict=True)
         self._all = InjectionMap(*(np.concatenate(part) for part in parts))
         self._grouped: dict[bytes, tuple[Indices, Indices, Floats, int]] = {}
 

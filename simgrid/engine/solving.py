@@ -6,6 +6,7 @@ when someone asks to see a state that no block holds.
 """
 
 from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 
@@ -122,7 +123,7 @@ class PowerFlows:
     def _copy(self, block: StatesAhead, start: int, stop: int) -> None:
         flows, offset = self._span.flows, self._span.first - block.first
         rows, block_rows = slice(start, stop), slice(start + offset, stop + offset)
-        for ours, theirs in zip(flows, block.flows, strict=True):
+        for ours, theirs in zip(cast(Any, flows), cast(Any, block.flows), strict=True):
             if ours is flows.plant_pu:  # the one array that has time first
                 if block.solver.curves:
                     ours[rows] = theirs[block_rows]

@@ -57,7 +57,7 @@ class SteppedRun:
         loop = self._simulation.loop(int(first), int(last), seed, self._on_span, self._on_interval)
         self._loop = None
         next(loop)
-        self._loop, self._observation = loop, SteppedObservation(self._simulation.system, {})
+        self._loop, self._observation = loop, SteppedObservation(self._simulation.system, Applied())
         return self._observation
 
     def step(self, setpoints: Setpoints | None = None) -> Step:

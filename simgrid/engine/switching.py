@@ -28,9 +28,8 @@ class Switching:
         self._grid, self._enforce_q_limits = grid, enforce_q_limits
         self.intact = Solver(grid, enforce_q_limits)
         self.capacity = max(8, min(256, _CACHED_NODES // len(grid.nodes)))
-        self._cached, self._switched = (
-            lru_cache(self.capacity)(make) for make in (self._build, self._switch)
-        )
+        self._cached = lru_cache(self.capacity)(self._build)
+        self._switched = lru_cache(self.capacity)(self._switch)
 
     def solver(
         self,

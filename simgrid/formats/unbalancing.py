@@ -177,7 +177,9 @@ def _carried(grid: Grid, stated: StatedPhases) -> Bools | None:
 
 def _refuse_unfed_phases(grid: Grid, carried: Bools) -> None:
     slacks = grid.generators.node[grid.generators.is_slack]
-    expected = (phase_conductors(grid) >= 0) & _reached(grid, carried.any(axis=1), slacks)[:, None]
+    expected = (phase_conductors(grid) >= 0) & _reached(grid, np.asarray(carried.any(axis=1)), slacks)[
+        :, None
+    ]
     problems = [
         f"{grid.name}: phase {phase + 1} of bus {listing(grid.buses.id[unfed])} has no path to a slack. "
         "A line there has a phase that those before it lack."

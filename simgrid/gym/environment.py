@@ -52,9 +52,8 @@ class GridEnv(gymnasium.Env[Arrays, np.ndarray]):
         self._reward = reward or self.default_reward
         total = setup.time.intervals
         self._length = min(total, math.ceil(episode_h / setup.time.step_h)) if episode_h else total
-        self._interface = Interface(
-            setup, actions, listed(OBSERVATIONS if observations is None else observations)
-        )  # type: ignore[arg-type]
+        seen = list(OBSERVATIONS) if observations is None else listed(observations)
+        self._interface = Interface(setup, actions, seen)
 
         sizes = {
             name: len(part) for name, part in self._interface.see(self.stepper.reset(0, 1), setup).items()
@@ -62,7 +61,7 @@ class GridEnv(gymnasium.Env[Arrays, np.ndarray]):
         if observations is not None and (empty := [name for name, size in sizes.items() if not size]):
             raise InputError(f"observations: the scenario has nothing for '{empty[0]}'")
         self._interface.observations = [name for name, size in sizes.items() if size]
-        self.observation_space = spaces.Dict(
+        self.observation_space = spaces.Dict(  # type: ignore[assignment]
             {
                 name: spaces.Box(OBSERVATIONS[name].low, OBSERVATIONS[name].high, (sizes[name],), np.float32)
                 for name in self._interface.observations

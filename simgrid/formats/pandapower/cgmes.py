@@ -30,7 +30,7 @@ def from_cgmes(source: Path, files: Sequence[Path]) -> Grid:
     import_extra("lxml", "simbench", f"Reading {source}")
     room = _Room(source)
     with tempfile.TemporaryDirectory() as scratch:
-        parts, headers = [], b""
+        parts, headers = list[Any](), b""
         for file in files:
             for content in _xml_parts(str(file), read_bytes(file), room, 0):
                 if b"FullModel" in content[:_HEADER_BYTES]:

@@ -74,7 +74,7 @@ def _controllable(devices: Devices, element: str) -> Generators:
     """The rows marked as controllable, with the power that they feed in."""
     table = devices.active(element)
     table = table[flags(table, "controllable")]
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for power, unit in (("p", "mw"), ("q", "mvar")):
         now = scaled(table, f"{power}_{unit}")
         low, high = (

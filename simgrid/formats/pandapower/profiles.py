@@ -1,5 +1,7 @@
 """The time series that SimBench keeps in `net.profiles`."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -43,7 +45,7 @@ def read_profiles(devices: Devices, grid: Grid, where: str) -> GridProfiles | No
         return np.array(found, dtype=np.int64)
 
     plants = ("renewables", "powerplants")
-    columns = {
+    columns: dict[str, Any] = {
         "load_p": shapes_of("load", grid.loads.name, ("load",), "_pload"),
         "load_q": shapes_of("load", grid.loads.name, ("load",), "_qload"),
         "renewable_p": shapes_of("sgen", grid.renewables.name, plants),

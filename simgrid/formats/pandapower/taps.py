@@ -25,7 +25,7 @@ def read_taps(net: Any, case: dict[str, Any], first_branch: int) -> tuple[TapCha
     ranged = (position % 1 == 0) & (lowest % 1 == 0) & (highest % 1 == 0) & (lowest < highest)
     tabulated = flags(trafo, "tap_dependency_table")
     for row in np.flatnonzero(tabulated & ranged):
-        step_pu[row], neutral[row] = _straight_line(net, row, int(lowest[row]), int(highest[row]))
+        step_pu[row], neutral[row] = _straight_line(net, int(row), int(lowest[row]), int(highest[row]))
     curved = tabulated | (flags(trafo, "tap_dependent_impedance") & ("tap_dependency_table" not in trafo))
     movable = (
         ranged

@@ -83,7 +83,7 @@ def least_cost(grid: Grid, coordinates: str) -> Posed:
 def least_losses(grid: Grid, coordinates: str, freedom: Freedom) -> Posed:
     """(2.18). The losses are all generation less all demand, so they include those of shunts."""
     extras, notes = _controls(grid, freedom)
-    network = AcNetwork(grid, coordinates, extras=extras._replace(has_tally=grid.connections.law.any()))
+    network = AcNetwork(grid, coordinates, extras=extras._replace(has_tally=bool(grid.connections.law.any())))
     formulation = Formulation(network, snapshot_mva(grid))
     p = _add_active_power(formulation, freedom.redispatch)
     formulation.charge(p.variables, 1.0)
