@@ -1,6 +1,7 @@
 """The sparsity pattern that Y, the Jacobian and their LU factors share."""
 
 from collections import deque
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ def pattern_by_node(node: Ints, rows: Ints, columns: Ints, has_device: Bools) ->
     member = sparse.csr_array((np.ones(len(node)), (np.arange(len(node)), node)))
     links = (_links(len(node), rows, columns) + member @ member.T)[order][:, order]  # devices join any two
     later = sparse.csr_array(sparse.triu(links, 1))
-    filled = [set(row.tolist()) for row in np.split(later.indices, later.indptr[1:-1])]
+    filled = _rows_as_sets(later)
     for neighbours in filled:
         if neighbours:
             parent = min(neighbours)
@@ -65,6 +66,11 @@ def _links(count: int, rows: Ints, columns: Ints) -> sparse.csr_array:
     return links
 
 
+def _rows_as_sets(matrix: sparse.csr_array) -> list[set[int]]:
+    columns = matrix.indices.tolist()
+    return [set(columns[first:last]) for first, last in pairwise(matrix.indptr.tolist())]
+
+
 def _minimum_degree(links: sparse.csr_array) -> tuple[sparse.csc_matrix, Ints]:
     """The pattern of L, by rank, and the order."""
     stand_in = sparse.diags(np.diff(links.indptr) + 1.0) - links  # the same pattern, positive definite
@@ -75,8 +81,7 @@ def _minimum_degree(links: sparse.csr_array) -> tuple[sparse.csc_matrix, Ints]:
 
 def _passive_first(links: sparse.csr_array, has_device: Bools) -> Ints:
     """Nodes without devices while they have one neighbour, then two; then the rest by minimum degree."""
-    rows = np.split(links.indices, links.indptr[1:-1])
-    neighbours = {node: set(row.tolist()) - {node} for node, row in enumerate(rows)}
+    neighbours = {node: row - {node} for node, row in enumerate(_rows_as_sets(links))}
     order: list[int] = []
     for most in (1, 2):
         waiting = deque(neighbours)

@@ -207,10 +207,10 @@ def test_sensitivities_match_finite_differences(name, kind):
     grid = GRIDS[name]()
     solver, places = Solver(grid, curves=curves_of(grid, kind)), len(grid.connections) - 1
     injection_pu = 0.9 * snapshot_places_pu(grid)[None]
-    steps = 1e-5 * np.r_[np.eye(places, places + 1), 1j * np.eye(places, places + 1)]
+    steps = 5e-5 * np.r_[np.eye(places, places + 1), 1j * np.eye(places, places + 1)]
     more, less = (np.c_[solver.solve_many(injection_pu + sign * steps)[1:]] for sign in (1, -1))
     finite = np.flatnonzero((np.isfinite(more) & (abs(more + 1) > 1e-3)).all(axis=0))  # |I| has a corner at 0
-    expected = (more[:, finite] - less[:, finite]).T / 2e-5
+    expected = (more[:, finite] - less[:, finite]).T / 1e-4
     gradients = solver.gradients(
         injection_pu, solver.solve_many(injection_pu)[0], 0, finite, np.arange(places)
     )

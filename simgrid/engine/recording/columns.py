@@ -8,7 +8,6 @@ from simgrid._arrays import Ints, Texts
 from simgrid.engine.span import column_names
 from simgrid.grid.model import Grid
 from simgrid.powerflow.gauges import Gauges
-from simgrid.powerflow.solver import Solver
 
 _SUFFIX = np.array([".N", ".1", ".2", ".3"])
 
@@ -31,7 +30,7 @@ def grid_columns(grid: Grid, gauges: Gauges | None = None) -> dict[str, TraceCol
             "voltages": TraceColumns(column_names(buses.id), np.arange(len(buses)), buses.node),
             "loadings": TraceColumns(column_names(branches.name), each_branch, each_branch),
         }
-    gauges = gauges or Solver(grid).gauges
+    gauges = gauges or Gauges(grid, grid.phases)
     bus, voltage = gauges.voltages_of(buses.node)
     three = np.flatnonzero(np.isin(buses.node, gauges.three_phase_node))
     branch, returning = gauges.column_branch, gauges.neutral_branch
