@@ -67,7 +67,7 @@ def grid_map(results: Results, controller: str | None = None, ax: Axes | None = 
 def _label(ax: Axes, worst: pd.DataFrame, places: list[Place], drawn: list[Place]) -> None:
     """Name these buses, each in the nearest spot that hides least of what is drawn, and no other label."""
     ax.autoscale_view()
-    width_pt, height_pt = ax.bbox.size * 72 / ax.figure.dpi
+    width_pt, height_pt = np.array(ax.bbox.size) * 72 / ax.figure.dpi
     taken = ax.transLimits.transform(drawn[:: 1 + len(drawn) // 2000])
     spots = np.dstack(np.meshgrid(np.linspace(0, 1, 41), np.linspace(0.03, 0.97, 21))).reshape(-1, 2)
     labels: list[tuple[np.ndarray, np.ndarray]] = []  # centre and half the size, as shares of the axes
