@@ -12,7 +12,8 @@ from simgrid.controllers.curtailment.sharing import Lifo, ProRata
 from simgrid.results import metrics, plant_metrics
 from tests.contract import audit
 from tests.controllers.test_contract import ODD_GRIDS, Ask, decide, one_hour, two_feeders
-from tests.support import DATA, feeder, scenario
+from tests.study.test_resume import busy_scenario, interrupt
+from tests.support import DATA, assert_same_run, feeder, scenario
 
 RULES = {
     "available": ProRata,
@@ -175,6 +176,15 @@ def test_a_yearly_cap_holds_for_each_plant_and_year():
     total_mwh = results.summary.curtailed_mwh
     assert total_mwh["capped"] > total_mwh["free"] == pytest.approx(total_mwh["loose"])
     assert not results.summary.violating_intervals.any()  # the limits come first
+
+
+def test_a_cap_and_the_causes_survive_resuming(tmp_path):
+    study = busy_scenario(controllers__x={"type": "dca", "fairness": 0.3, "yearly_cap_percent": 30})
+    with pytest.raises(KeyboardInterrupt):
+        simulate(study, "x", out=tmp_path, resume=True, progress=interrupt)
+    resumed = simulate(study, "x", out=tmp_path, resume=True)["x"]
+    assert_same_run(resumed, simulate(study, "x")["x"])
+    assert "causes" in resumed.tables
 
 
 def test_a_plant_without_a_rating_is_capped_by_what_it_offers():
