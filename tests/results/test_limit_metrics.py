@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from simgrid import ControllerError, load_scenario, simulate
+from simgrid.controllers.curtailment.common import tight_causes
 from simgrid.controllers.curtailment.optimal import Dca, Opf
 from simgrid.controllers.curtailment.rule import Rule
 from simgrid.controllers.curtailment.sharing import Lifo, ProRata
-from simgrid.results import metrics, open_results
-from simgrid.results.metrics.limits import limit_metrics
+from simgrid.results import limit_metrics, metrics, open_results
 from tests.controllers.test_contract import Ask, one_hour, two_feeders
 from tests.support import DATA, feeder, scenario
 
@@ -51,6 +51,17 @@ def test_each_feeder_answers_for_its_own_plants():
         right = {("bus 3", "vm_max_pu"): lost_mwh[:2].sum(), ("to 5", "loading_percent"): lost_mwh[2]}
         assert energies(table, name) == pytest.approx(right, rel=0.05), name
     assert (table.binding_intervals == 2).all()
+
+
+def test_without_multipliers_the_limits_that_are_just_met_are_the_causes():
+    class Unpriced(Dca):
+        def control(self, observation):
+            setpoints = super().control(observation)
+            return replace(setpoints, causes=tight_causes(observation, setpoints))
+
+    grid = two_feeders({2: 4.0, 3: 6.0, 5: 5.0}, ratings={5: 3.0}, vm_max_pu=1.05)
+    table = limit_metrics(simulate(one_hour(grid), {"unpriced": Unpriced(), "dca": Dca()}))
+    assert energies(table, "unpriced") == pytest.approx(energies(table, "dca"), rel=0.05)
 
 
 def test_a_rule_blames_the_limit_that_needed_its_stage():
