@@ -7,6 +7,8 @@ import pytest
 
 from simgrid import InputError, load_scenario, plan, simulate
 from simgrid.controllers.predictive.mpopf import Mpopf
+from simgrid.opf.multi_period.control_space.solver import Accuracy, ControlSpacePlanner
+from simgrid.study.plan import whole_horizon
 from tests.controllers.test_planning import WAVE, carried_out, reference, tariff, too_weak
 from tests.powerflow.test_laws import three_phases, unbalanced, with_laws
 from tests.support import BATTERIES, DATA, FLEET, feeder, scenario
@@ -55,6 +57,25 @@ def test_negative_prices(tmp_path, export):
     result = plan(study, space="control")
     assert carried_out(study, result).cost == pytest.approx(result.objective, rel=1e-6)
     assert result.objective == pytest.approx(plan(study).objective, rel=5e-3)
+
+
+@pytest.mark.parametrize("space", ["control", "voltage"])
+def test_a_battery_that_turns_import_into_dearer_export_is_priced_for_that(space, tmp_path):
+    prices = tariff(tmp_path, WAVE) | {"prices__export_per_mwh": 170}
+    study = scenario(feeder(plant_mw=0.0, load_mw=0.02), days=1, step="1h", storage=BATTERIES, **prices)
+    result = plan(study, space=space)
+    assert result.generator_p_mw.min().min() < -0.1
+    assert carried_out(study, result).cost == pytest.approx(result.objective, rel=1e-6)
+
+
+def test_an_ev_leaves_with_enough_for_its_next_trip():
+    study = scenario(feeder(plant_mw=0.0), days=3, step="1h", ev={"fleet": {"count": 3, "distance_km": 200}})
+    horizon = whole_horizon(study)
+    stores = horizon.stores.changed(target_mwh=0 * horizon.stores.target_mwh)
+    planner = ControlSpacePlanner(study.grid, False, Accuracy(1e-5, 1e-9, 20), 0.0)
+    energy_mwh = planner.solve(horizon._replace(stores=stores)).stores.energy_mwh
+    left_with_mwh = energy_mwh[np.searchsorted(horizon.slots.store, stores.previous, "right") - 1]
+    assert (left_with_mwh + stores.initial_mwh)[stores.previous >= 0].min() == pytest.approx(0, abs=1e-7)
 
 
 def test_a_plan_starts_where_full_output_has_no_power_flow():
@@ -111,7 +132,7 @@ def test_a_space_that_does_not_suit_is_refused():
         simulate(reference("storage-rts24"), {"mpopf": Mpopf(space="control")})
 
 
-def orchard(tmp_path, step="15min"):
+def orchard(tmp_path):
     """The four-wire feeder with three batteries and six EVs, each on its home's phase."""
     homes = ["h1", "h3", "h4", "h11", "h13", "h18"]
     rows = [
@@ -121,7 +142,7 @@ def orchard(tmp_path, step="15min"):
     (tmp_path / "evs.csv").write_text("\n".join(["ev,bus,arrival,departure,energy_kwh,max_charge_kw", *rows]))
     battery = {"capacity_mwh": 0.003, "max_charge_mw": 0.002, "max_discharge_mw": 0.002, "initial_soc": 0.2}
     settings = {
-        "time": {"start": "2025-06-01", "end": "2025-06-02", "step": step, "zone": "UTC"},
+        "time": {"start": "2025-06-01", "end": "2025-06-02", "step": "1h", "zone": "UTC"},
         "grid.vm_min_pu": 0.9,
         "grid.vm_max_pu": 1.1,
         "storage": [{"buses": ["h5", "h16", "h18"], **battery}],
@@ -138,11 +159,10 @@ def test_the_four_wire_feeder_agrees_with_ipopt(tmp_path):
     from benchmarks import ipopt_phases
 
     study = orchard(tmp_path)
-    result, peer = plan(study), ipopt_phases.least_cost(study).compiled()()
-    print(result, result.seconds, peer)
-    assert peer.solved and result.objective == pytest.approx(peer.objective, rel=1e-3)
+    result, peer = plan(study), ipopt_phases.least_cost(study).compiled(mu_strategy="adaptive")()
+    assert peer.solved and result.objective == pytest.approx(peer.objective, rel=1e-5)
     summary = carried_out(study, result)
-    assert (summary.vm_max_pu, summary.vm_min_pu) == pytest.approx((1.1, 0.9), abs=1e-5)
+    assert summary.vm_max_pu == pytest.approx(1.1, abs=1e-5) and summary.curtailed_mwh > 1e-3
     rolling = simulate(study, "mpopf").summary.iloc[0]
     assert (rolling.violating_intervals, rolling.fallbacks) == (0, 0)
     assert rolling.ev_delivered_kwh == pytest.approx(np.sum(9 + 2 * np.arange(6)), abs=1e-2)

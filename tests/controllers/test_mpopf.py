@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from simgrid import InputError, load_scenario, plan, simulate
+from simgrid import Controller, InputError, Setpoints, load_scenario, plan, simulate
 from simgrid.controllers.predictive.mpopf import Mpopf
 from simgrid.opf.multi_period.control_space.solver import ControlSpacePlanner
 from simgrid.opf.multi_period.solver import MultiPeriodOpf
@@ -62,6 +62,33 @@ def test_a_plan_stays_in_force_only_while_all_comes_true(tmp_path):
     perfect, erring = (run(scenario(**settings, forecast__method=how))[0] for how in ("perfect", "error"))
     assert np.flatnonzero(perfect.intervals.iterations).tolist() == [0, 6, 12, 18, 24]
     assert erring.intervals.iterations.all()
+
+
+class Meddles(Controller):
+    remembers = ()
+
+    def __init__(self, **setpoints):
+        self.setpoints = Setpoints(**setpoints)
+
+    def control(self, observation):
+        return self.setpoints if observation.interval == 2 else None
+
+
+@pytest.mark.parametrize("setpoints", [{"battery_p_mw": 0.123}, {"tap_position": 1}], ids=str)
+def test_a_plan_is_made_again_after_another_controller_has_meddled(setpoints, tmp_path):
+    study = scenario(days=2, step="1h", storage=BATTERIES, **tariff(tmp_path, WAVE))
+    result = simulate(study, {"chain": [Mpopf(), Meddles(**setpoints)]})["chain"]
+    assert np.flatnonzero(result.intervals.iterations)[:2].tolist() == [0, 3]
+
+
+def test_an_ev_that_outlasts_the_horizon_gets_its_share_within_it(tmp_path):
+    rows = "ev,bus,arrival,departure,energy_kwh,max_charge_kw", "a,5,2025-06-01 00:00,2025-06-01 20:00,40,11"
+    (tmp_path / "evs.csv").write_text("\n".join(rows))
+    fleet = {"sessions": str(tmp_path / "evs.csv"), "charge_efficiency": 1}
+    result, _ = run(scenario(days=1, step="1h", ev=fleet), horizon_h=4, replan_h=4)
+    assert result.table("ev_power").to_numpy().reshape(6, 4).sum(axis=1) == pytest.approx(
+        [8] * 5 + [0], abs=1e-3
+    )
 
 
 def test_it_plans_again_when_an_ev_arrives_or_leaves_early():

@@ -203,6 +203,14 @@ def case(name):
 
 
 @pytest.mark.slow
+def test_the_end_of_a_run_on_simbench():
+    study = case("end-of-run")
+    _, summary = audited(study)
+    assert summary.cost == pytest.approx(plan(study).objective, rel=5e-3)
+    assert summary.stored_end_mwh == pytest.approx(summary.stored_start_mwh, abs=1e-4)
+
+
+@pytest.mark.slow
 def test_an_overload_by_demand_curtails_nothing():
     run, summary = audited(case("overload-by-demand"))
     assert summary.curtailed_mwh == pytest.approx(0, abs=1e-3) and summary.fallbacks == 0

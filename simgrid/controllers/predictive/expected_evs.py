@@ -69,7 +69,8 @@ class ExpectedEvs:
         if self._margin_s:
             stored_mw = np.maximum(evs.max_charge_mw * self._setup.ev_charge_efficiency, 1e-12)
             earliest_s = since_s + np.maximum(3600 * (evs.target_mwh - evs.energy_mwh) / stored_mw, 0.0)
-            ready_s = np.minimum(np.maximum(ready_s - self._margin_s, earliest_s), ready_s)
+            early_s = (ready_s - self._margin_s) // step_s * step_s  # a setpoint lasts its whole interval
+            ready_s = np.maximum(early_s, earliest_s)
             ready_s = np.minimum(np.maximum(ready_s, start_s + step_s), evs.declared_departure_s)
         return np.where(ready_s > since_s, ready_s, start_s + step_s)
 
