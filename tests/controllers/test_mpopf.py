@@ -130,6 +130,7 @@ def test_batteries_are_not_emptied_because_the_horizon_ends():
     study = scenario(feeder(plant_mw=0.0), days=1, step="1h", storage=BATTERIES, prices__import_per_mwh=100)
     result, _ = run(study, horizon_h=3)
     assert result.table("battery_soc").iloc[-1].to_numpy() == pytest.approx(0.5 * 0.95, abs=1e-3)
+    assert result.table("battery_power").abs().max().max() < 1e-3
 
 
 def test_at_negative_prices_the_plant_stores_what_was_planned(tmp_path, monkeypatch):

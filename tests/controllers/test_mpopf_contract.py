@@ -68,6 +68,7 @@ def test_the_threshold_decides_whether_a_battery_acts(space):
 
     assert first_mw(8) < -0.2
     assert first_mw(4) == pytest.approx(0, abs=1e-3)
+    assert first_mw(4, min_effect=1e-3) == pytest.approx(0, abs=1e-3)  # its effect is about half of that
     assert first_mw(4, min_effect=1e-4) < -0.2
 
 
