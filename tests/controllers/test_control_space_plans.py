@@ -125,6 +125,13 @@ def test_plan_and_mpopf_on_an_unbalanced_grid_with_voltage_laws(tmp_path):
     assert summary.cost.mpopf - best.objective < 0.1 * (summary.cost.dca - best.objective)
 
 
+def test_strong_reactive_power_behind_a_binding_rating_settles():
+    battery = BATTERIES[0] | {"buses": [3, 5, 7, 9], "max_q_mvar": 1.5}
+    study = scenario(feeder(plant_mw=2.5, rating_pu=0.25), days=1, step="1h", storage=[battery])
+    result = simulate(study, {"mpopf": Mpopf(replan_h=24)})["mpopf"]
+    assert not result.intervals.fallback.any() and result.intervals.iterations.sum() < 110
+
+
 def test_a_space_that_does_not_suit_is_refused():
     with pytest.raises(InputError, match="takes only balanced grids"):
         plan(scenario(three_phases(feeder()), days=1), space="voltage")

@@ -1,7 +1,7 @@
 """`mpopf`: receding-horizon control by the multi-period OPF."""
 
 from dataclasses import dataclass, field, replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -182,11 +182,11 @@ class Mpopf(Controller):
             curtails &= curtailing_pays(horizon)[:, None]
         planned.orders.renewable_p_mw[~curtails] = np.inf
         vars(plan).update(planned.orders._asdict(), **planned.memory._asdict())
-        plan.edges, plan.energy_mwh, plan.curtails = edges, planned.energy_mwh, curtails.any(axis=1)
+        plan.edges, plan.energy_mwh, plan.curtails = edges, planned.energy_mwh, curtails.sum(axis=1) > 0
         plan.tap_position, plan.assumed = observation.tap_position.copy(), _assumptions(forecast)
         self._evs.note(observation)
 
-        fine = np.count_nonzero(edges == edges[0] + np.arange(len(edges))) - 1
+        fine = int(np.count_nonzero(edges == edges[0] + np.arange(len(edges)))) - 1
         plan.good_until = int(edges[min(planned.sound_periods, fine)])
         outlasts = (
             len(setup.batteries)
@@ -210,7 +210,8 @@ class Mpopf(Controller):
             if state.converged and not (state.violated & ~observation.state.violated).any():
                 break
             if any(getattr(setpoints, name) is not None for name in left_out):
-                setpoints = replace(setpoints, **dict.fromkeys(left_out), fallback=True)
+                unset: dict[str, Any] = dict.fromkeys(left_out)
+                setpoints = replace(setpoints, **unset, fallback=True)
                 corrected = self._corrected(observation, setpoints)
         if setpoints.generator_p_mw is None and "generator_p_mw" in self._fields:
             self._generated_mw, self._in_force.good_until = observation.forecast(1).generator_p_mw[0], 0

@@ -23,7 +23,8 @@ from simgrid.optimize.interior_point.driver import Status
 from simgrid.optimize.interior_point.options import Options
 
 _OPTIONS = Options(tolerance=1e-5, max_iterations=150, kkt="schur")
-_ACCURACY = Accuracy(gain=1e-3, step=1e-7, rounds=12)
+_ACCURACY = Accuracy(gain=1e-3, step=1e-7, rounds=20)
+_MENDABLE = 100.0  # tolerances, so 0.001 pu or 1 % of a rating
 
 
 class Request(NamedTuple):
@@ -90,10 +91,10 @@ class InControlSpace:
         self._solver = ControlSpacePlanner(setup.grid, setup.enforce_q_limits, _ACCURACY, min_effect)
 
     def solve(self, request: Request, observation: Observation) -> tuple[Planned | None, int]:
-        """As in `Planner`. An unfinished plan will do if the periods that bind keep their limits."""
+        """As in `Planner`. An unfinished plan will do if `dca` has little left to mend."""
         setup, horizon = self._setup, request.horizon
         found = self._solver.solve(horizon, observation.solver, request.earlier, request.binding_periods)
-        if found is None or not (found.is_finished or found.sound_periods >= request.binding_periods):
+        if found is None or not (found.is_finished or found.missed <= _MENDABLE):
             return None, found.iterations if found else 0
         p_mw, q_mvar, energy_mwh = (by_device(setup, horizon, part) for part in found.stores)
         orders = device_orders(setup, horizon, p_mw, q_mvar, found.curtailed_mw)

@@ -137,7 +137,9 @@ class AcNetwork:
             self._laws = LoadLaws(laws, self.layout, polar, scaling, corners["scalers"], corners["tally"])
             snapshot_mva = np.zeros((1, len(grid.connections)), complex)
             np.add.at(snapshot_mva[0], grid.connections.loads, -(grid.loads.p_mw + 1j * grid.loads.q_mvar))
-            self._draws = laws.draws(snapshot_mva / self.unit_mw) * self.node_on[:, laws.node]
+            self._draws = (
+                laws.draws(np.asarray(snapshot_mva / self.unit_mw, complex)) * self.node_on[:, laws.node]
+            )
 
     def _bound_variables(self) -> None:
         """The start and the bounds of the blocks' variables. Those of a dead or unused one are its start."""

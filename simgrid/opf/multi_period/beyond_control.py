@@ -45,7 +45,7 @@ class BeyondControl:
         idle = response.solve(response.open(model.horizon, self._present))
         holds = (side >= 0) & (idle.excess[:, : side.shape[1]] <= 0)
         if (is_new & holds).any():
-            self._hard = np.union1d(self._hard, side[holds & (is_new & holds).any(axis=1)[:, None]])
+            self._hard = np.union1d(self._hard, side[holds & np.any(is_new & holds, axis=1, keepdims=True)])
             return True
         period, limit = np.nonzero(is_new)
         if not len(period):

@@ -50,6 +50,7 @@ class Response:
             self.catalogue.tolerance,
             [_SLACK_TOLERANCE_MW / grid.base_mva] * (2 * self.slack_count * self.limits_slacks),
         )
+        self.is_rating = np.append(self.catalogue.branch >= 0, np.zeros(2 * self.slack_count, bool))
         self._slack_nodes = like.slack_nodes
         self._ahead: dict[tuple[Solver, bytes], Solver] = {}
 
@@ -136,7 +137,8 @@ class Response:
         power_pu, is_listed, none = np.ones(len(limit)), limit < len(self.catalogue), np.zeros(0, np.int64)
         for t in np.unique(period[is_listed]):
             k, state = is_listed & (period == t), (states.injection_pu[t], states.v_pu[t])
-            power_pu[k] = slopes(self._solvers[self._state[t]], *state, limit[k], none, none + 0j).power_pu
+            found = slopes(self._solvers[self._state[t]], *state, limit[k], none, np.zeros(0, complex))
+            power_pu[k] = found.power_pu
         return power_pu
 
     def generator_p_mw(self, horizon: Horizon, states: States) -> Floats:

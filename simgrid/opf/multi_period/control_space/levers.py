@@ -143,38 +143,49 @@ class Levers:
             for total, range_ in zip(sums, width, strict=True)
         )
 
-    def around(self, point: Point, weight: Floats, radius: Floats | None, money: float) -> Variables:
-        """The stores' variables with the cost ½·weight[period]·D·Δ² on each lever's distance from `point`.
+    def bends(self, loss_price: Floats, by_port: Floats | None) -> Point:
+        """Per lever, the curvature of its cost: the losses' at `loss_price[period]`, and its port's.
+
+        `by_port[period, port]` is Σⱼ Hᵢⱼ·wⱼ of another Hessian, as in `_bound_losses`.
+        """
+        weight, (p, q, curtailed) = loss_price[self.slots.period], self.curvature
+        bends = Point(weight * p, weight * q, loss_price[:, None] * curtailed)
+        if by_port is None:
+            return bends
+        by_q = np.zeros(len(q))
+        by_q[self.stores.is_reactive] = by_port.ravel()[self._q_entry]
+        sums = by_port.ravel()[self._p_entry], by_q, by_port[:, self.plant_port]
+        return Point._make(
+            bend + total / np.maximum(width, 1e-9)
+            for bend, total, width in zip(bends, sums, self.width, strict=True)
+        )
+
+    def around(self, point: Point, bends: Point, radius: Floats | None, money: float) -> Variables:
+        """The stores' variables with the cost ½·bend·Δ² on each lever's distance from `point`.
 
         No lever moves further than `radius[period]` times its range. The stores' own costs count in `money`.
         """
-        variables, stores, period = (
-            Variables._make(part.copy() for part in self.variables),
-            self.stores,
-            self.slots.period,
-        )
-        weight = weight[period]
+        variables, stores = Variables._make(part.copy() for part in self.variables), self.stores
         variables.cost[:] /= money
-        for which, slots, sign, at, curvature, width in (
-            (stores.charge, slice(None), 1.0, point.p, self.curvature.p, self.width.p),
-            (stores.discharge, stores.is_two_way, -1.0, point.p, self.curvature.p, self.width.p),
-            (stores.q, stores.is_reactive, 1.0, point.q, self.curvature.q, self.width.q),
+        for which, slots, sign, at, bend, width in (
+            (stores.charge, slice(None), 1.0, point.p, bends.p, self.width.p),
+            (stores.discharge, stores.is_two_way, -1.0, point.p, bends.p, self.width.p),
+            (stores.q, stores.is_reactive, 1.0, point.q, bends.q, self.width.q),
         ):
             if len(which):
-                centre = sign * at[slots]
-                variables.curvature[which] = bend = (weight * curvature)[slots]
-                variables.cost[which] -= bend * centre
+                centre, variables.curvature[which] = sign * at[slots], bend[slots]
+                variables.cost[which] -= bend[slots] * centre
                 if radius is not None:
-                    _confine(variables, which, centre, (radius[period] * width)[slots])
+                    _confine(variables, which, centre, (radius[self.slots.period] * width)[slots])
         return variables
 
-    def curtailment(self, picked: Bools, point: Point, weight: Floats, radius: Floats | None) -> Variables:
+    def curtailment(self, picked: Bools, point: Point, bends: Point, radius: Floats | None) -> Variables:
         """The same for the curtailment of the picked [period, plant]."""
         period, plant = np.nonzero(picked)
         variables, centre = new_variables(len(period)), point.curtailed[picked]
         variables.upper[:], variables.sign[:] = self.available[picked], -1.0
         variables.period[:], variables.port[:] = period, self.plant_port[plant]
-        variables.curvature[:] = weight[period] * self.curvature.curtailed[picked]
+        variables.curvature[:] = bends.curtailed[picked]
         variables.cost[:] = -variables.curvature * centre
         if radius is not None:
             _confine(variables, np.arange(len(period)), centre, radius[period] * variables.upper)

@@ -54,6 +54,7 @@ class Found(NamedTuple):
     reachable_mwh: Floats  # per store, what full power would give it
     states: States
     sound_periods: int  # so many periods from the first keep every limit that can be kept
+    missed: float  # the worst excess of such a limit in the periods that bind, in tolerances
     binding: Ints  # as in `Start`
 
 
@@ -257,7 +258,7 @@ class _Search:
             status = Status.STALLED
         elif is_finished and (states.excess > tolerance)[: self._binding].any():
             status = Status.INFEASIBLE
-        is_sound = is_exact & (self._missed(states).max(axis=1, initial=0.0) <= 1.0)
+        missed = np.where(is_exact, self._missed(states).max(axis=1, initial=0.0), np.inf)
         return Found(
             status=status,
             is_finished=is_finished,
@@ -267,6 +268,7 @@ class _Search:
             curtailed_mw=step.point.curtailed * levers.unit_mw,
             reachable_mwh=levers.stores.reachable_mwh,
             states=states,
-            sound_periods=int(np.append(is_sound, False).argmin()),
+            sound_periods=int(np.append(missed <= 1.0, False).argmin()),
+            missed=float(missed[: self._binding].max()),
             binding=np.column_stack(np.divmod(step.binding, len(tolerance))),
         )

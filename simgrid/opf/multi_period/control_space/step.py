@@ -2,7 +2,7 @@
 
 minimise    the cost of the slacks' power, linear in the ports but for the kink between its two prices
           + the costs of curtailment, wear and shortfall, less the value of the energy left
-          + ½·price·D·Δ² for each lever's move Δ, a bound on the losses that the linear model misses
+          + ½·D·Δ² for each lever's move Δ, a bound on what the linear losses and ratings miss
           + the price of each watched limit times its excess
 subject to  the stores' balances and the levers' ranges.
 """
@@ -85,27 +85,29 @@ class Model:
             [np.tile(len(response.catalogue) + np.arange(slacks), len(ports)), keys % limits]
         )
         order = np.argsort(period, kind="stable")
-        gradient = np.empty((len(order), levers.shape[1]))
-        gradient[order] = levers.by_port(
-            response.gradients(states, period[order], limit[order], levers.places)
-        )
-        by_slacks, by_limits = gradient[: len(ports) * slacks], gradient[len(ports) * slacks :]
+        by_place = np.empty((len(order), len(levers.places)), complex)
+        by_place[order] = response.gradients(states, period[order], limit[order], levers.places)
+        by_slacks, by_limits = np.split(levers.by_port(by_place), [len(ports) * slacks])
 
         slack = states.slack_pu / levers.to_pu
         self._slope = by_slacks.reshape(len(ports), slacks, -1) / levers.to_pu
         self._idle = slack - np.einsum("tkp,tp->tk", self._slope, ports)
         price = prices.of_exchange(slack)
-        self._loss_price = np.maximum(price.max(axis=1), _LEAST_LOSS_PRICE * prices.dearest)
+        loss_price = np.maximum(price.max(axis=1), _LEAST_LOSS_PRICE * prices.dearest)
         self._kinks = self._price_exchange(price)
         self._port_cost = np.einsum("tk,tkp->tp", self._price, self._slope)
 
         self._limits = self._kinks.take(np.zeros(0, np.int64))
         lowest = np.minimum(prices.bought, prices.sold)
         self._may_curtail = lowest - 0.5 * abs(lowest) + prices.curtailed < 0  # with room for marginal losses
+        self._watched, by_ratings = watched, None
         if len(keys):
             self._limits, hopeless = watched.rows(keys, by_limits, states, ports, wanted)
             np.add.at(self._port_cost, hopeless.period, hopeless.price[:, None] * hopeless.gradient)
             self._may_curtail[watched.keys // limits] = True
+            across = levers.by_port(1j * by_place[len(by_slacks) :])
+            by_ratings = watched.curvature(self._limits, hopeless, keys, across, states)
+        self._bends = levers.bends(loss_price, by_ratings)
 
     def _price_exchange(self, present: Floats) -> Rows:
         """Give each slack's power one price, and where it can pass zero a row that adds the dearer part.
@@ -127,11 +129,11 @@ class Model:
 
     def solve(self, point: Point, radius: Floats | None, locked: Ints, tolerance: float) -> Step | None:
         """Step from `point`, by at most `radius[period]` of each range. `locked` variables stay at zero."""
-        levers, prices, weight = self._levers, self._prices, self._loss_price
-        stores = levers.around(point, weight, radius, prices.money)
+        levers, prices = self._levers, self._prices
+        stores = levers.around(point, self._bends, radius, prices.money)
         stores.lower[locked] = stores.upper[locked] = 0.0
         curtails = (levers.available > 0) & (self._may_curtail[:, None] | (point.curtailed > 0))
-        plants = levers.curtailment(curtails, point, weight, radius)
+        plants = levers.curtailment(curtails, point, self._bends, radius)
         plants.cost[:] += prices.curtailed[plants.period]
 
         rows = Rows._make(map(np.concatenate, zip(self._limits, self._kinks, strict=True)))
@@ -154,6 +156,7 @@ class Model:
         schedule, is_limit = levers.stores.schedule(x_mw), rows.key >= 0
         after = Point(schedule.p_mw / levers.unit_mw, schedule.q_mvar / levers.unit_mw, curtailed)
         ports = levers.ports(after)
+        self._watched.note(self._limits, -solution.y[balances:][is_limit])
         return Step(
             solution.iterations,
             x_mw,
@@ -173,8 +176,7 @@ class Model:
 
     def _damping(self, before: Point, after: Point) -> Floats:
         p, q, curtailed = (
-            bend * (new - old) ** 2
-            for bend, new, old in zip(self._levers.curvature, after, before, strict=True)
+            bend * (new - old) ** 2 for bend, new, old in zip(self._bends, after, before, strict=True)
         )
         by_stores = np.bincount(self._levers.slots.period, p + q, len(curtailed))
-        return 0.5 * self._loss_price * (by_stores + curtailed.sum(axis=1))
+        return 0.5 * (by_stores + curtailed.sum(axis=1))

@@ -16,6 +16,7 @@ from simgrid.opf.multi_period.response import Response, States
 HOLDING, MEETABLE, BEYOND_CONTROL = 1e8, 1e6, 3e3
 
 _PARALLEL = 0.98  # the cosine between two gradients above which the worse limit stands for both
+_NEAR, _LEAST_MULTIPLIER = 0.05, 0.2  # a rating this near is taken to be worth that much, in dearest prices
 _PICKS = 24  # limits that a period takes on in one step
 _MOST_ENTRIES = 4_000_000  # of the gradients of violated limits that are taken in one step
 
@@ -41,6 +42,7 @@ class Watched:
     def __init__(self, response: Response, levers: Levers, keys: Ints, min_effect: float) -> None:
         self._response, self._levers, self._min_effect = response, levers, max(min_effect, 1e-6)
         self.keys, self.beyond_control = keys, keys[:0]
+        self._priced, self._multiplier = keys[:0], np.zeros(0)
 
     def candidates(self, states: States, is_elsewhere: Bools) -> Ints:
         """The sorted keys of the limits that are watched or violated; of too many, the worst.
@@ -95,6 +97,34 @@ class Watched:
         price = np.where(is_beyond, BEYOND_CONTROL, np.where(holds, HOLDING, MEETABLE))
         rows = Rows(key, period, gradient / scale[:, None], -at_idle / scale, price, scale)
         return rows.take(is_taken & ~is_hopeless), rows.take(is_taken & is_hopeless)
+
+    def note(self, rows: Rows, multiplier: Floats) -> None:
+        """Keep the multipliers of a step's rows, for the curvature of the next."""
+        self._priced, self._multiplier = rows.key, multiplier
+
+    def curvature(
+        self, rows: Rows, hopeless: Rows, key: Ints, across: Floats, states: States
+    ) -> Floats | None:
+        """[period, port]: a bound on the Hessian of the ratings times their multipliers; see `Levers.bends`.
+
+        A rating bounds the modulus of a complex flow, which bends by 1/modulus at right angles to its
+        gradient. Without this, reactive power would swing to and fro. `across` is that direction for each `key`.
+        """
+        known = np.append(self._multiplier, 0.0)[np.searchsorted(self._priced, rows.key)]
+        last = np.where(_among(rows.key, self._priced), known, 0.0)
+        is_near = states.excess.ravel()[rows.key] > -_NEAR
+        multiplier = np.append(np.clip(last, _LEAST_MULTIPLIER * is_near, BEYOND_CONTROL), hopeless.price)
+        keys, scale = np.append(rows.key, hopeless.key), np.append(rows.scale, hopeless.scale)
+        period, limit = np.divmod(keys, len(self._response.tolerance))
+        k = np.flatnonzero(self._response.is_rating[limit])
+        if not len(k):
+            return None
+        levers, turned = self._levers, abs(across[np.searchsorted(key, keys[k])])
+        reach = np.einsum("ij,ij->i", turned, (levers.highest_ports - levers.lowest_ports)[period[k]])
+        weight = multiplier[k] / scale[k] * reach / np.maximum(1 + states.excess.ravel()[keys[k]], 1.0)
+        by_port = np.zeros(levers.shape)
+        np.add.at(by_port, period[k], weight[:, None] * turned)
+        return by_port
 
     def give_up(self, keys: Ints) -> None:
         """From now on these limits count as beyond control."""
