@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from simgrid._arrays import Floats, Ints
+from simgrid.controllers.curtailment.common import tight_causes
 from simgrid.controllers.curtailment.optimal import Dca
 from simgrid.controllers.curtailment.rule import MinEffect
 from simgrid.controllers.predictive.caps import EarlierCaps
@@ -123,7 +124,9 @@ class Mpopf(Controller):
                     self._evs.are_known(observation), setpoints.ev_p_mw, observation.ev_p_mw
                 )
             setpoints.ev_p_mw = np.minimum(setpoints.ev_p_mw, self._caps.ev_mw)
-        return self._harmless(observation, setpoints)
+        chosen = self._harmless(observation, setpoints)
+        chosen.causes = tight_causes(observation, chosen)
+        return chosen
 
     def _still_holds(self, observation: Observation) -> bool:
         """Whether the plan in force may run until the next is due: all that it assumed has come true."""

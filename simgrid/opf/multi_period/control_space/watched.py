@@ -108,7 +108,7 @@ class Watched:
         """[period, port]: a bound on the Hessian of the ratings times their multipliers; see `Levers.bends`.
 
         A rating bounds the modulus of a complex flow, which bends by 1/modulus at right angles to its
-        gradient. Without this, reactive power would swing to and fro. `across` is that direction for each `key`.
+        gradient. Without this, reactive power would swing. `across` is that direction for each `key`.
         """
         known = np.append(self._multiplier, 0.0)[np.searchsorted(self._priced, rows.key)]
         last = np.where(_among(rows.key, self._priced), known, 0.0)
