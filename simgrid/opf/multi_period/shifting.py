@@ -50,6 +50,7 @@ def _tagged(formulation: Formulation, source: Ints) -> tuple[Ints, Ints, Ints, n
 
 
 def remember(formulation: Formulation, solution: Solution, hours: Floats) -> Memo:
+    """The solution of a horizon whose periods last these hours, as a `Memo`."""
     layout, limits = formulation.layout, len(formulation.network.limit)
     lower, upper = solution.z[limits:].reshape(2, -1)
     duals = solution.y[: layout.size], solution.z[:limits], lower[: layout.size], upper[: layout.size]

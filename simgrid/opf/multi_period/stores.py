@@ -79,17 +79,22 @@ class Builder(Protocol):
 
     unit_mw: float
 
-    def add(self, lower: ArrayLike, upper: ArrayLike, start: ArrayLike | None = None) -> Ints: ...
+    def add(self, lower: ArrayLike, upper: ArrayLike, start: ArrayLike | None = None) -> Ints:
+        """New variables between bounds in MW, Mvar or MWh."""
 
-    def add_rows(self, rhs: Floats) -> Ints: ...
+    def add_rows(self, rhs: Floats) -> Ints:
+        """New equality rows with these right-hand sides."""
 
-    def enter(self, rows: Ints, variables: Ints, factor: ArrayLike) -> None: ...
+    def enter(self, rows: Ints, variables: Ints, factor: ArrayLike) -> None:
+        """Add factor·variable to the left side of rows."""
 
     def inject(
         self, variables: Ints, block: Ints | int, node: Ints, active: ArrayLike = 0, reactive: ArrayLike = 0
-    ) -> None: ...
+    ) -> None:
+        """Feed these multiples of the variables into places of the grid."""
 
-    def charge(self, variables: Ints, cost: ArrayLike) -> None: ...
+    def charge(self, variables: Ints, cost: ArrayLike) -> None:
+        """Add cost·variable to the objective."""
 
 
 class StoreVariables:
@@ -114,7 +119,8 @@ class StoreVariables:
         closes[self._ends[1:] - 1] = True
         self._closing = np.flatnonzero(closes)  # per row, the slot with which it ends
         self._row_of_slot: Ints = np.cumsum(closes) - closes
-        self._first, self._last = self._row_of_slot[self._ends[:-1]], self._row_of_slot[self._ends[1:] - 1]
+        self._first: Ints = self._row_of_slot[self._ends[:-1]]  # per store, its first row
+        self._last: Ints = self._row_of_slot[self._ends[1:] - 1]
 
         self.charge = self._add_powers(slice(None), 0.0, slots.max_charge_mw, -1)
         self.discharge = self._add_powers(self.is_two_way, 0.0, slots.max_discharge_mw, 1)

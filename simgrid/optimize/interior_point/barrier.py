@@ -45,6 +45,7 @@ class Barrier:
             self.hold()
 
     def hold(self) -> None:
+        """Switch to the monotone rule, with μ a little below the present mean gap."""
         self.held, self.mu = True, max(0.8 * self._base, self._floor)
 
     def choose(self, system: NewtonSystem) -> float:

@@ -36,6 +36,8 @@ _log = logging.getLogger(__package__)
 
 
 class Status(StrEnum):
+    """How a solve ended."""
+
     OPTIMAL = "optimal"  # a local optimum
     INFEASIBLE = "infeasible"  # a local minimum of the violation, which isn't zero
     UNBOUNDED = "unbounded"
@@ -58,6 +60,7 @@ class Solution(NamedTuple):
 
     @property
     def guess(self) -> Guess:
+        """This solution as the start of another solve."""
         return Guess(self.x, self.y, self.z)
 
 

@@ -31,6 +31,7 @@ class InteriorStepper:
         self._first_violation: float | None = None
 
     def errors(self, state: State) -> Errors:
+        """How far a state is from optimal."""
         return self._problem.errors(state)
 
     def slopes(self, state: State, errors: Errors, gap_wanted: float) -> tuple[Floats, Floats]:

@@ -92,6 +92,7 @@ class NewtonSystem:
 
     @cached_property
     def affine_lengths(self) -> tuple[float, float]:
+        """The primal and the dual length that the step to μ = 0 can take."""
         return step_lengths(self.state.point, self.affine)
 
     def solve(self, aim: Floats, residuals: Residuals | None = None) -> Point:
@@ -166,6 +167,7 @@ class NewtonSystem:
 
 @kernel
 def _aim(mu: float, s: Floats, z: Floats, weight: float, ds: Floats, dz: Floats, out: Floats) -> None:
+    """The change wanted in each product s·z: μ − s·z, less the weighted term Δs·Δz of a predictor."""
     for k in range(len(s)):
         out[k] = mu - s[k] * z[k] - weight * ds[k] * dz[k]
 

@@ -46,10 +46,12 @@ class Layout:
 
     @cached_property
     def lanes(self) -> Lanes:
+        """How many blocks a kernel takes at once; vectors don't pay for one or two."""
         return ONE_LANE if self.blocks < 3 else EIGHT_LANES
 
     @cached_property
     def chunks(self) -> int:
+        """The number of groups of blocks that fill the lanes."""
         return -(-self.blocks // len(self.lanes))
 
     @cached_property
@@ -64,6 +66,7 @@ class Layout:
 
     @cached_property
     def elimination(self) -> Elimination:
+        """The pivot order and the fill of one block."""
         return analyse(
             self.pattern.sites, self.pattern.tile_row, self.pattern.tile_column, self.pattern.follows
         )
@@ -108,7 +111,8 @@ class Functions(Protocol):
     def quadratic(self) -> bool:
         """Whether g is quadratic, so that correctors can allow for its curvature exactly."""
 
-    def evaluate(self, x: Floats) -> Evaluation: ...
+    def evaluate(self, x: Floats) -> Evaluation:
+        """g and h at x, with their first derivatives."""
 
     def hessian(self, x: Floats, at: Evaluation, y: Floats, z: Floats) -> Floats:
         """The tiles of ∇²(y·g + z·h)."""

@@ -30,6 +30,8 @@ _NO_ROOM = 1e-10  # a narrower range, such as a PV plant's at dawn, fixes its va
 
 
 class Residuals(NamedTuple):
+    """What is missing to stationarity, to the equality rows, and to q(x) + s = bound."""
+
     dual: Floats
     equality: Floats
     side: Floats
@@ -53,6 +55,8 @@ class State(NamedTuple):
 
 
 class Errors(NamedTuple):
+    """How far an iterate is from optimal, in the solver's scaled units."""
+
     primal: float
     dual: float
     gap: float  # Σ|s·z|
@@ -90,6 +94,7 @@ class Problem:
         self._dual_weight: Floats | None = None
 
     def evaluate(self, point: Point) -> State:
+        """The objective, the functions and the residuals at a point."""
         x, y, s, z = point
         at = self.program.functions.evaluate(x)
         gradient, curvature = np.empty(len(x)), np.empty(len(x))
@@ -123,6 +128,7 @@ class Problem:
         return self._dual_weight
 
     def errors(self, state: State) -> Errors:
+        """The largest residuals, with stationarity relative to the multipliers, and the gap."""
         (dual, equality, side), (_, y, s, z) = state.residuals, state.point
         return Errors(
             primal=max(largest(equality), largest(side)),

@@ -21,6 +21,7 @@ _ALREADY_SOFT = 1e-3
 
 
 def elastic_border(border: sparse.csc_array) -> sparse.csc_array:
+    """The border with two more variables per row, which make up for what it lacks either way."""
     identity = sparse.eye_array(border.shape[0], format="csc")
     return sparse.hstack([border, identity, -identity], format="csc")
 

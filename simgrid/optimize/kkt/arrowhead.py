@@ -152,6 +152,7 @@ class ArrowheadSolver:
             )
 
     def factor(self, matrix: KktMatrix) -> None:
+        """Eliminate the leaves, factor the blocks, and then the fronts of the Schur complement."""
         if not self._factors.size:
             self._allocate()
         layout, coupling, rows = self._layout, self._coupling, len(matrix.dual)
@@ -176,10 +177,12 @@ class ArrowheadSolver:
                 factor_fronts(self._fronts, *blocks, self._inverses, self._links, entries, self._work)
 
     def inertia(self) -> int:
+        """The negative pivots of the leaves, the blocks and the fronts together."""
         in_fronts = 0 if self._fronts is None else np.count_nonzero(self._work.inverse_pivots < 0)
         return self._negative + int(in_fronts)
 
     def solve(self, x: Floats, y: Floats) -> None:
+        """As in `KktSolver`: fold in the leaves, solve the fronts, then the blocks, then the leaves."""
         layout, coupling, leaves = self._layout, self._coupling, self._coupling.leaves
         outer = x[layout.size :]
         add_sparse_product(*leaves, self._leaf_weight * outer, y)
@@ -233,6 +236,7 @@ def _factor_blocks(
     wave_start: int,
     inverses: Floats,
 ) -> int:
+    """Factor the chunks from `first` to `last` and invert them at their ports. Counts negative pivots."""
     negative = 0
     for chunk in range(first, last):
         factor = factors[0 if low_memory else chunk]
@@ -259,6 +263,7 @@ def _solve_blocks(
     x: Floats,
     y: Floats,
 ) -> int:
+    """Solve the chunks from `first` to `last` in place; with `low_memory` each is factored again first."""
     for chunk in range(first, last):
         factor, start = packs(factors[0 if low_memory else chunk], lanes, 0), 2 * pattern.sites * chunk
         if low_memory:

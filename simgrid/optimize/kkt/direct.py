@@ -37,6 +37,7 @@ class DirectSolver:
         self._ldl: qdldl.Solver | None = None
 
     def factor(self, matrix: KktMatrix) -> None:
+        """As in `KktSolver`. A zero pivot leaves no factors."""
         diagonal = matrix.primal + _SHIFT, matrix.dual - _SHIFT
         values = [matrix.curvature[self._above], matrix.jacobian, self._border_values, *diagonal]
         self._upper.data = np.bincount(self._slot, np.concatenate(values))
@@ -49,9 +50,11 @@ class DirectSolver:
             self._ldl = None
 
     def solve(self, x: Floats, y: Floats) -> None:
+        """As in `KktSolver`."""
         both = np.concatenate([x, y])
         both = both * np.nan if self._ldl is None else self._ldl.solve(both)
         x[:], y[:] = both[: self._variables], both[self._variables :]
 
     def inertia(self) -> int:
+        """The negative entries of D, or 0 without factors."""
         return 0 if self._ldl is None else int(np.count_nonzero(self._ldl.factors()[1] < 0))

@@ -75,6 +75,7 @@ def _walk_fill(row: Ints, column: Ints, parent: Ints, seen: Ints, cursor: Ints, 
 
 @kernel
 def _map_tiles(order: Elimination, row: Ints, column: Ints) -> None:
+    """Fill in `target`, `updates` and `depth`, once the fill is known."""
     start, below = order.column_start, order.tile_pivot
     for k in range(len(row)):
         tile = row[k] if row[k] == column[k] else start[column[k]]
@@ -111,6 +112,7 @@ def trace_ports(order: Elimination, rows: Ints) -> tuple[Ports, Ints]:
 
 @kernel
 def _list_paths(order: Elimination, pivot: Ints, paths: Ints) -> None:
+    """For each port, the pivots from the root of the elimination tree down to its own."""
     for port in range(len(pivot)):
         k = pivot[port]
         for depth in range(order.depth[k], -1, -1):

@@ -33,6 +33,8 @@ class Fronts(NamedTuple):
 
 
 class FrontWork(NamedTuple):
+    """The factors of the fronts, and the arrays in which they are made."""
+
     factor: Floats  # the eliminated columns of L, with zeros on the diagonal
     inverse_pivots: Floats  # by unknown
     fronts: Floats  # [2, ·]: this front and the next
@@ -97,6 +99,7 @@ def tallest(fronts: Fronts) -> int:
 
 @inner_kernel
 def _height(fronts: Fronts, stage: int) -> int:
+    """The rows of a stage's front, rounded up to whole vectors of eight."""
     return (fronts.member_start[stage + 1] - fronts.member_start[stage] + 7) // 8 * 8
 
 
@@ -164,6 +167,7 @@ def _eliminate(front: Floats, size: int, height: int, count: int, work: FrontWor
 
 @inner_kernel
 def _clear(front: Floats, height: int) -> None:
+    """Zero a front's lower triangle."""
     f, rows = packs(front, EIGHT_LANES, 0), height // 8
     for j in range(height):
         for i in range(j // 8, rows):

@@ -20,7 +20,8 @@ class KktMatrix(NamedTuple):
 class KktSolver(Protocol):
     """A solver for all KKT matrices of one layout and border."""
 
-    def factor(self, matrix: KktMatrix) -> None: ...
+    def factor(self, matrix: KktMatrix) -> None:
+        """Factor a matrix for the solves that follow."""
 
     def solve(self, x: Floats, y: Floats) -> None:
         """Overwrite the right-hand side with the solution. A singular matrix gives NaN."""

@@ -33,22 +33,26 @@ def factor_size(order: Elimination) -> int:
 
 @inner_kernel
 def _tile(factor: Packs, tile: int) -> Tile:
+    """The four rows of a 4×4 tile."""
     first = 16 * tile
     return four(factor, first), four(factor, first + 4), four(factor, first + 8), four(factor, first + 12)
 
 
 @inner_kernel
 def _times(m: Tile, v: Four) -> Four:
+    """m·v."""
     return dot(m[0], v), dot(m[1], v), dot(m[2], v), dot(m[3], v)
 
 
 @inner_kernel
 def _scaled(a: Four, b: Four) -> Four:
+    """a·b, entry by entry."""
     return a[0] * b[0], a[1] * b[1], a[2] * b[2], a[3] * b[3]
 
 
 @inner_kernel
 def _subtract_product(view: Packs, first: int, m: Tile, v: Four) -> None:
+    """Take m·v from four consecutive packs."""
     add_four(view, first, -dot(m[0], v), -dot(m[1], v), -dot(m[2], v), -dot(m[3], v))
 
 

@@ -77,7 +77,9 @@ def new_normal(
     tridiagonal = Chains(
         chain[:balances],
         np.full((periods, chains), -1),
-        *np.empty((3, balances)),
+        np.empty(balances),
+        np.empty(balances),
+        np.empty(balances),
         np.empty((count, chains)),
         np.ones((periods, chains)),
         np.empty(chains),

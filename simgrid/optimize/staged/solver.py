@@ -69,7 +69,7 @@ def solve_qp(
     variables = variables._replace(upper=np.minimum(variables.upper, _FAR))
     normal = new_normal(variables, couplings, len(rhs) - len(couplings.gradient), by_store)
     columns = np.empty((17, len(variables.cost)))
-    work = _Work(*columns[:5], *np.empty((4, len(rhs))), _Side(*columns[5:11]), _Side(*columns[11:]))
+    work = _Work._make([*columns[:5], *np.empty((4, len(rhs))), _Side(*columns[5:11]), _Side(*columns[11:])])
     iterations = 0
     # The first start assumes that no penalty is paid. If one is, the multipliers are of its size.
     for attempt in range(2):
