@@ -39,17 +39,21 @@ def _hardware() -> str:
     )
 
 
-def _head() -> str:
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in _PACKAGES)
-    return (
-        "# Performance\n\n"
-        'Written by `python -m benchmarks`, after `pip install ".[bench]"`. In each table simgrid and '
-        "its peer run in turn, on one thread unless it says otherwise, and a time counts only if "
-        "their answers agree. IPOPT is the build in the `casadi` wheel, with MUMPS and exact "
-        "Hessians; building its model isn't timed. "
-        "Kernels are loaded before timing, except under [whole commands](#whole-commands).\n\n"
-        f"Hardware: {_hardware()}. Python {platform.python_version()}, {versions}."
-    )
+_HEAD = (
+    "# Performance\n\n"
+    'Written by `python -m benchmarks`, after `pip install ".[bench]"`. In each table simgrid and '
+    "its peer run in turn, on one thread unless it says otherwise, and a time counts only if "
+    "their answers agree. IPOPT is the build in the `casadi` wheel, with MUMPS and exact "
+    "Hessians; building its model isn't timed. "
+    "Kernels are loaded before timing, except under [whole commands](#whole-commands). A note below each "
+    "group of tables names its machine, so compare times only within a group."
+)
+
+
+def _machine(name: str) -> str:
+    """The note that ends a module's part of the page."""
+    versions = ", ".join(f"{package} {metadata.version(package)}" for package in _PACKAGES)
+    return f"*`python -m benchmarks {name}` on {_hardware()}. Python {platform.python_version()}, {versions}.*"
 
 
 def main(chosen: list[str]) -> None:
@@ -70,9 +74,9 @@ def measure(name: str) -> None:
         sections.append(section.markdown())
         print(sections[-1], end="\n\n", flush=True)
     pieces = re.split(r"<!-- (\w+) -->", PAGE.read_text(encoding="utf-8") if PAGE.exists() else "")
-    parts = dict(zip(pieces[1::2], pieces[2::2], strict=True)) | {name: "\n\n".join(sections)}
+    parts = dict(zip(pieces[1::2], pieces[2::2], strict=True)) | {name: "\n\n".join([*sections, _machine(name)])}
     body = [f"<!-- {key} -->\n{parts[key].strip()}" for key in MODULES if key in parts]
-    PAGE.write_text("\n\n".join([_head(), *body]) + "\n", encoding="utf-8")
+    PAGE.write_text("\n\n".join([_HEAD, *body]) + "\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ def timed_run(scenario: Scenario, controller: str, repeats: int = 5) -> tuple[fl
 def sections() -> Iterator[Section]:
     scenario = simgrid.load_scenario(GRID)
     truth = Forecast(Injections(scenario), scenario.shapes.window(0, scenario.time.intervals))
-    runs = {name: timed_run(scenario, name) for name in ("none", "rule", "dca")}
+    runs = {name: timed_run(scenario, name) for name in ("none", "rule", "pro_rata", "dca")}
     vm_pu, peers = runs["none"][1].table("voltages").to_numpy(), {}
     for name, build in (
         ("power-grid-model", batch_peers.power_grid_model),
