@@ -53,7 +53,9 @@ _HEAD = (
 def _machine(name: str) -> str:
     """The note that ends a module's part of the page."""
     versions = ", ".join(f"{package} {metadata.version(package)}" for package in _PACKAGES)
-    return f"*`python -m benchmarks {name}` on {_hardware()}. Python {platform.python_version()}, {versions}.*"
+    return (
+        f"*`python -m benchmarks {name}` on {_hardware()}. Python {platform.python_version()}, {versions}.*"
+    )
 
 
 def main(chosen: list[str]) -> None:
@@ -74,7 +76,9 @@ def measure(name: str) -> None:
         sections.append(section.markdown())
         print(sections[-1], end="\n\n", flush=True)
     pieces = re.split(r"<!-- (\w+) -->", PAGE.read_text(encoding="utf-8") if PAGE.exists() else "")
-    parts = dict(zip(pieces[1::2], pieces[2::2], strict=True)) | {name: "\n\n".join([*sections, _machine(name)])}
+    parts = dict(zip(pieces[1::2], pieces[2::2], strict=True)) | {
+        name: "\n\n".join([*sections, _machine(name)])
+    }
     body = [f"<!-- {key} -->\n{parts[key].strip()}" for key in MODULES if key in parts]
     PAGE.write_text("\n\n".join([_HEAD, *body]) + "\n", encoding="utf-8")
 

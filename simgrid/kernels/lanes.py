@@ -205,11 +205,13 @@ def four(view: Packs, first: int) -> Four:
 
 @inner_kernel
 def put_four(view: Packs, first: int, values: Four) -> None:
+    """Overwrite four consecutive packs."""
     view[first], view[first + 1], view[first + 2], view[first + 3] = values
 
 
 @inner_kernel
 def dot(a: Four, b: Four) -> Pack:
+    """Σ a·b, lane by lane."""
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2] + a[3] * b[3]
 
 
@@ -221,6 +223,7 @@ def plus(a: Four, factor: Pack, b: Four) -> Four:
 
 @inner_kernel
 def add_four(view: Packs, first: int, a: Pack, b: Pack, c: Pack, d: Pack) -> None:
+    """Add to four consecutive packs."""
     view[first] += a
     view[first + 1] += b
     view[first + 2] += c

@@ -38,6 +38,8 @@ class _Quadratics(NamedTuple):
 
 
 class Descent(NamedTuple):
+    """How a run of the DC algorithm ended."""
+
     converged: bool
     iterations: int
     violation: float  # the largest, in pu of power or its equivalent
