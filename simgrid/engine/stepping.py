@@ -67,7 +67,7 @@ class SteppedRun:
         """
         if (loop := self._loop) is None:
             raise SimgridError("no run is under way; call reset() first")
-        system, applied = self._simulation.system, {}
+        system, applied = self._simulation.system, Applied()
         if setpoints is not None:
             try:
                 applied = carry_out(setpoints, system, applied, self._simulation.log)

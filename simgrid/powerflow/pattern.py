@@ -11,6 +11,10 @@ from scipy import sparse
 from simgrid._arrays import Bools, Indices, Ints
 from simgrid.kernels.references import by_reference
 
+# Taking the feeders in turn, and not one after the other, lets the processor overlap their chains of
+# dependent steps. On larger grids that would cost more in cache misses than it saves.
+_INTERLEAVED_UP_TO = 1000
+
 
 @by_reference
 class Pattern(NamedTuple):
@@ -25,6 +29,9 @@ class Pattern(NamedTuple):
 def elimination_pattern(count: int, rows: Ints, columns: Ints) -> Pattern:
     """Order a matrix with entries at these places for little fill, and find those of its factors."""
     lower, order = _minimum_degree(_links(count, rows, columns))
+    if count <= _INTERLEAVED_UP_TO:
+        by_height = np.argsort(_heights(lower), kind="stable")
+        lower, order = lower[by_height][:, by_height], order[by_height]
     return _with_fill(lower, order)
 
 
@@ -77,6 +84,15 @@ def _minimum_degree(links: sparse.csr_array) -> tuple[sparse.csc_matrix, Ints]:
     lower, _, order = qdldl.Solver(sparse.csc_matrix(stand_in)).factors()
     lower.data[:] = 1.0
     return lower, order
+
+
+def _heights(lower: sparse.csc_matrix) -> list[int]:
+    """Per rank, its height in the elimination tree. Any order by rising height has the same fill."""
+    heights = [0] * lower.shape[0]
+    for rank, later in enumerate(_rows_as_sets(sparse.csr_array(lower.T))):
+        if later:
+            heights[min(later)] = max(heights[min(later)], heights[rank] + 1)
+    return heights
 
 
 def _passive_first(links: sparse.csr_array, has_device: Bools) -> Ints:

@@ -45,16 +45,17 @@ class Rule(Controller):
     ] = 0.0
     min_effect: MinEffect = MIN_EFFECT
 
-    remembers = ("_held", "_held_until")
-
     def start(self, setup: Setup) -> None:
         """Turn the fractions into a cap per stage and plant."""
         fractions = sorted(self.stages, reverse=True) if self.fraction is None else [self.fraction]
         self._caps_mw = [fraction * setup.grid.renewables.rated_mw for fraction in fractions]
+        places = setup.grid.connections  # the plants' places come last, and in their order
+        self._places = slice(places.outer_voltage - len(places.renewables), places.outer_voltage)
+        self._per_mva = 1 / setup.grid.base_mva
         self._hold_intervals = math.ceil(60 * self.hold_minutes / setup.time.step_s)
         self._held, self._held_until, self._held_for = 0, 0, 0
         self.only_on_violation = self._hold_intervals <= 1
-        self.remembers = Rule.remembers + ("_held_for",) * (self._hold_intervals > 1)
+        self.remembers = ("_held", "_held_until") + ("_held_for",) * (self._hold_intervals > 1)
 
     def control(self, observation: Observation) -> Setpoints | None:
         """Apply the stage that is needed, or a deeper one that is still held."""
@@ -71,15 +72,28 @@ class Rule(Controller):
 
     def _needed(self, observation: Observation) -> tuple[int, Setpoints]:
         """The stage for all plants, and the setpoints."""
-        trials = []
+        # Most intervals end in this loop, so it asks the solver directly; `what_if` takes twice as long.
+        solver, set_mw, before = observation.solver, observation.renewable_set_p_mw, None
+        injection_pu, v_pu = observation.places_pu, observation.state.conductor_v_pu
+        in_feed_pu = injection_pu.real[self._places]
+        others_pu = in_feed_pu - set_mw * self._per_mva  # the plants' own consumption
         for stage, cap_mw in enumerate(self._caps_mw):
-            p_mw = np.minimum(observation.renewable_set_p_mw, cap_mw)
-            state = observation.what_if(setpoints := Setpoints(renewable_p_mw=p_mw))
-            if state.within_limits:
-                before = trials[-1].state if trials else observation.state
-                setpoints.causes = _cleared(before, state, observation.renewable_p_mw, p_mw)
-                return stage, setpoints
-            trials.append(_Trial(p_mw, state, stage))
+            p_mw = np.minimum(set_mw, cap_mw)
+            in_feed_pu[:] = others_pu + p_mw * self._per_mva
+            solver.solve(injection_pu, v_pu)
+            flags, _, _, excess = solver.measure(v_pu)
+            if not flags:
+                before = observation.state.excess if before is None else before
+                causes = _cleared(
+                    before, excess, solver.catalogue.tolerance, observation.renewable_p_mw, p_mw
+                )
+                return stage, Setpoints(renewable_p_mw=p_mw, causes=causes)
+            before = excess
+        caps_mw = np.minimum(set_mw, self._caps_mw)
+        trials = [
+            _Trial(p_mw, observation.what_if(Setpoints(renewable_p_mw=p_mw)), stage)
+            for stage, p_mw in enumerate(caps_mw)
+        ]
         return _Compromise(observation, trials, self.min_effect).choose()
 
     def _with_held_cap(self, observation: Observation, needed: Setpoints | None) -> Setpoints | None:
@@ -138,7 +152,10 @@ class _Compromise:
         """The stage for all plants goes to a limit that it clears, and any more to those that it leaves."""
         observation, causes = self._observation, Causes()
         if for_all is not self._uncapped:
-            causes = _cleared(self._uncapped.state, chosen.state, observation.renewable_p_mw, for_all.p_mw)
+            before, tolerance = self._uncapped.state.excess, self._limits.tolerance
+            causes = _cleared(
+                before, chosen.state.excess, tolerance, observation.renewable_p_mw, for_all.p_mw
+            )
         cut_mw = (np.minimum(observation.renewable_p_mw, for_all.p_mw) - chosen.p_mw).clip(0)
         if cut_mw.any():
             seen = under_the_curves(observation.after(Setpoints(renewable_p_mw=for_all.p_mw)))
@@ -197,10 +214,10 @@ class _Compromise:
         return _Trial(p_mw, self._observation.what_if(Setpoints(renewable_p_mw=p_mw)), stage)
 
 
-def _cleared(before: GridState, after: GridState, in_feed_mw: Floats, p_mw: Floats) -> Causes:
+def _cleared(before: Floats, after: Floats, tolerance: Floats, in_feed_mw: Floats, p_mw: Floats) -> Causes:
     """A stage's whole cut goes to the limit that is cleared last, or after a collapse to the nearest."""
-    limit = last_to_clear(before.excess, excess := after.excess, after.limits.tolerance)
-    return [[limit if limit >= 0 else int(excess.argmax()), cut_of(in_feed_mw, p_mw), math.nan]]
+    limit = last_to_clear(before, after, tolerance)
+    return [[limit if limit >= 0 else int(after.argmax()), cut_of(in_feed_mw, p_mw), math.nan]]
 
 
 def _breaks(state: GridState, before: GridState) -> bool:

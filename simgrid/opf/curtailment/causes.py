@@ -99,7 +99,7 @@ class ExplainingControlSpace(ControlSpace):
             self.limit, self.multiplier, self._sub.gradient, x_pu, self._plants, self._unit_cost,
             self._base_mva, self._causes,
         )  # fmt: skip
-        return self._causes[:count].tolist()  # type: ignore[no-any-return]
+        return self._causes[:count].tolist()
 
 
 class Solved(NamedTuple):

@@ -115,7 +115,7 @@ class Levels:
 
     def causes(self) -> Causes:
         """After a solve: each plant's cut goes to the limit that set its level."""
-        return self.order.causes[: self._count].tolist()  # type: ignore[no-any-return]
+        return self.order.causes[: self._count].tolist()
 
     def binding(self) -> tuple[Ints, Floats]:
         """As in `Method`."""
