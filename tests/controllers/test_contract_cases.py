@@ -81,7 +81,13 @@ def test_reactive_limits_over_two_days():
         "dcaq": Dca(reactive_power=True),
         "opfq": Opf(reactive_power=True),
     }
-    assert audited(case("q-limits"), controllers).violating_intervals.tolist() == [7] * 4
+    breaches, results = audit(case("q-limits"), controllers)
+    assert not any(breaches.values()), breaches
+    summary = results.summary
+    assert summary.violating_intervals.tolist() == summary.infeasible_intervals.tolist() == [7] * 4
+    # Where generators enter and leave their limits, `dca` can run out of iterations; `opf` then decides.
+    assert summary.fallbacks.sum() <= 2
+    assert summary.curtailed_mwh["dca"] == pytest.approx(summary.curtailed_mwh["opf"], rel=1e-3)
 
 
 def test_rule_on_a_high_voltage_grid_acts_only_where_it_helps():

@@ -14,15 +14,21 @@ from tests.support import feeder
 
 
 class Reference(Controller):
-    """Least curtailment by SciPy's SLSQP on the power flow, from everything switched off."""
+    """Least curtailment by SciPy's SLSQP on the power flow, from everything switched off.
+
+    On a steep curve its last point can lie outside the limits, so the best one within them counts.
+    """
 
     def control(self, observation):
-        available_mw = observation.available_mw
+        available_mw, kept = observation.available_mw, {}
 
         def seen(share):
-            return observation.after(Setpoints(renewable_p_mw=share * available_mw))
+            after = observation.after(Setpoints(renewable_p_mw=share * available_mw))
+            if after.state.within_limits:
+                kept[after.renewable_p_mw.sum()] = share * available_mw
+            return after
 
-        found = minimize(
+        minimize(
             lambda share: -seen(share).renewable_p_mw.sum(),
             np.zeros(len(available_mw)),
             method="SLSQP",
@@ -30,7 +36,7 @@ class Reference(Controller):
             constraints={"type": "ineq", "fun": lambda share: -seen(share).state.excess.clip(-1)},
             options={"eps": 1e-5, "ftol": 1e-7},
         )
-        return Setpoints(renewable_p_mw=found.x * available_mw)
+        return Setpoints(renewable_p_mw=kept[max(kept)])
 
 
 def least_mw(grid, before=()):

@@ -21,7 +21,8 @@ _NOISE_PU = 1e-10  # a phasor that the probe moves by less isn't moved
 def allowance(solver: Solver, excess: Floats) -> Floats:
     """The excess that each limit may reach: its tolerance, or that much more where it is violated already."""
     tolerance = solver.catalogue.tolerance
-    return np.where(excess > tolerance, excess + 0.995 * tolerance, np.maximum(excess, 0.995 * tolerance))
+    within = np.maximum((excess + tolerance) / 2, 0.995 * tolerance)
+    return np.where(excess > tolerance, excess + 0.995 * tolerance, within)
 
 
 def estimate_headroom(solver: Solver, injection_pu: Complexes, places: Ints, sign: float) -> Floats:

@@ -51,7 +51,7 @@ class Search:
         self._estimate_pu, self._exact_pu = np.full(shape, np.nan), np.full(shape, np.nan)
         self._checked_pu = np.zeros(shape)  # the size that has been seen to fit
         # Controllers cut back to the limit itself, so curtailment doesn't count on the limit's tolerance.
-        self._tolerated_pu = np.zeros(shape, np.float32)
+        self._tolerated_pu = np.zeros(shape)
         self._limit = np.zeros(shape, np.int32)
         baseline.visit(self._estimate)
         self._order = [np.argsort(row)[: np.isfinite(row).sum()] for row in self._estimate_pu]
@@ -99,7 +99,9 @@ class Search:
             spacing = max(1.0, last / most_solved)
             ranks = np.r_[:_TIGHTEST, np.arange(done, last, spacing).astype(np.int64), last]
             ranks = ranks[ranks < len(order)]
-            self._start_pu[k, order[ranks[is_open[ranks]]]] = fits_pu[order[ranks[is_open[ranks]]]]
+            chosen = order[ranks[is_open[ranks]]]
+            # The secant needs a start above zero, which is where `fits_pu` is beside a violated limit.
+            self._start_pu[k, chosen] = np.maximum(fits_pu[chosen], 0.5 * self._estimate_pu[k, chosen])
             return
         if not len(order):
             return
