@@ -5,7 +5,6 @@ of them runs then depends on what the process compiled or loaded first, and with
 the last bit of a result. Here the copies are private.
 """
 
-from types import SimpleNamespace
 from typing import Any
 
 from llvmlite.binding import Linkage
@@ -19,16 +18,7 @@ _REPLACED = {"NativeLowering": LeanLowering, "NopythonTypeInference": Rememberin
 _LEFT_OUT = ("WithLifting", "InlineClosureLikes", "NopythonRewrites", "LiteralUnroll", "InlineInlinables")
 
 
-class _Library(JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
-        """As numba does, but without setting up the passes for functions that are only declared."""
-        bodies = [function for function in module.functions if not function.is_declaration]
-        view = SimpleNamespace(functions=bodies)
-        module.data_layout = self._codegen._data_layout
-        super()._optimize_functions(view)
-
-
-class _EntryLibrary(_Library):
+class _EntryLibrary(JITCodeLibrary):
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if not function.is_declaration and function.linkage == Linkage.linkonce_odr:
@@ -36,7 +26,7 @@ class _EntryLibrary(_Library):
         super()._optimize_final_module()
 
 
-class _InnerLibrary(_Library):
+class _InnerLibrary(JITCodeLibrary):
     """Only the callers' copies ever run, so the original is neither optimised nor assembled."""
 
     def _optimize_final_module(self) -> None:
