@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from simgrid._arrays import Complexes, Floats, Indices
+from simgrid._arrays import Bools, Complexes, Floats, Indices
 from simgrid.kernels.compiling import inner_kernel
 from simgrid.kernels.references import by_reference
 from simgrid.powerflow.network import PQ, PV
@@ -22,6 +22,7 @@ class Jacobian(NamedTuple):
     kind: NDArray[np.int8]  # a PV node turns PQ here when it meets a reactive limit
     power: Complexes  # v·conj(Yv) where the blocks were taken
     slot: Indices
+    changed: Bools  # per conductor, whether its row has to be factored; always, on a balanced grid
 
 
 def new_jacobian(pattern: Pattern) -> Jacobian:
@@ -32,6 +33,7 @@ def new_jacobian(pattern: Pattern) -> Jacobian:
         np.zeros(count, np.int8),
         np.zeros(count, complex),
         np.zeros(count, np.uint32),
+        np.ones(count, bool),
     )
 
 
@@ -95,16 +97,39 @@ def fill_power_form(pattern: Pattern, y: Complexes, v: Complexes, jacobian: Jaco
 
 
 @inner_kernel
-def fill_current_form(pattern: Pattern, y: Complexes, jacobian: Jacobian) -> None:
+def fill_current_form(pattern: Pattern, factors: Complexes, jacobian: Jacobian) -> None:
     """The network's part on an unbalanced grid: the current's real and imaginary part by the voltage's.
 
-    The power form fails at a neutral, whose voltage is close to zero.
+    The power form fails at a neutral, whose voltage is close to zero. This part is Y itself, so rows and
+    columns that aren't `changed` take their factors from Y's. The others get the Schur complement that is
+    left of Y by then, which is the product of their own factors.
     """
-    start, diagonal = pattern.start, pattern.diagonal
+    start, diagonal, column = pattern.start, pattern.diagonal, pattern.column
+    blocks, slot, changed = jacobian.blocks, jacobian.slot, jacobian.changed
+    for k in range(len(factors)):
+        _put(blocks, k, _rotation(factors[k]))
     for i in range(len(diagonal)):
+        if not changed[i]:
+            continue
         for k in range(start[i], start[i + 1]):
-            a = y[k] if jacobian.kind[i] == PQ else complex(1.0 * (k == diagonal[i]))
-            _put(jacobian.blocks, k, (a.real, -a.imag, a.imag, a.real))
+            slot[column[k]] = k
+        _put(blocks, diagonal[i], _rotation(1 / factors[diagonal[i]]))
+        for k in range(start[i], diagonal[i]):
+            if changed[column[k]]:
+                _put(blocks, k, _rotation(factors[k] / factors[diagonal[column[k]]]))
+        for k in range(start[i], diagonal[i]):
+            j = column[k]
+            if changed[j]:
+                for m in range(diagonal[j] + 1, start[j + 1]):
+                    target = slot[column[m]]
+                    total = complex(blocks[target, 0], blocks[target, 2]) + factors[k] * factors[m]
+                    _put(blocks, target, _rotation(total))
+
+
+@inner_kernel
+def _rotation(a: complex) -> Block:
+    """Multiplication by a, as a block."""
+    return a.real, -a.imag, a.imag, a.real
 
 
 @inner_kernel
@@ -125,11 +150,15 @@ def factor_blocks(pattern: Pattern, jacobian: Jacobian) -> None:
     order, start, diagonal, column = pattern.order, pattern.start, pattern.diagonal, pattern.column
     blocks, slot = jacobian.blocks, jacobian.slot
     for i in order:
+        if not jacobian.changed[i]:
+            continue
         d = diagonal[i]
         for k in range(start[i], start[i + 1]):
             slot[column[k]] = k
         for k in range(start[i], d):
             j = column[k]
+            if not jacobian.changed[j]:
+                continue
             lower = _product(_get(blocks, k), _get(blocks, diagonal[j]))
             _put(blocks, k, lower)
             for m in range(diagonal[j] + 1, start[j + 1]):

@@ -247,7 +247,8 @@ def _add_slopes(laws: Laws | None, network: Network, v: Complexes, work: Newton)
         return
     pattern = network.pattern
     start, column = pattern.start, pattern.column
-    fill_current_form(network.pattern, network.y, jacobian)
+    _find_changed_rows(network, work)
+    fill_current_form(network.pattern, network.y_factors, jacobian)
     for i in range(len(v)):
         work.step[i] = 0
         if jacobian.kind[i] == PQ:
@@ -263,6 +264,26 @@ def _add_slopes(laws: Laws | None, network: Network, v: Complexes, work: Newton)
                     work.step[conductor] += (1 - 2 * end) * current
             _couple(network, v, jacobian, t, t, values[_BY_OWN, t], -current / u.conjugate())
     _couple_plants(laws, network, v, work)
+
+
+@inner_kernel
+def _find_changed_rows(network: Network, work: Newton) -> None:
+    """Mark the conductors at which a device adds to the Jacobian, and all that are eliminated after them."""
+    feeds, pattern, changed = network.feeds, network.pattern, work.jacobian.changed
+    changed[:] = False
+    for t in range(len(feeds.ends)):
+        if work.terminals[POWER, t] != 0:
+            changed[feeds.ends[t, 0]] = True
+            if feeds.ends[t, 1] < len(changed):
+                changed[feeds.ends[t, 1]] = True
+    for place in feeds.plant_place:  # a plant's terminals follow each other's voltages
+        for k in range(feeds.start[place], feeds.start[place + 1]):
+            for conductor in feeds.ends[feeds.terminal[k]]:
+                if conductor < len(changed):
+                    changed[conductor] = True
+    for i in pattern.order:
+        if changed[i] and pattern.diagonal[i] + 1 < pattern.start[i + 1]:
+            changed[pattern.column[pattern.diagonal[i] + 1]] = True
 
 
 @inner_kernel
