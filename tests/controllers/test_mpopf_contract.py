@@ -176,7 +176,7 @@ def test_the_run_ends_with_the_energy_that_it_began_with(space, tmp_path):
     )
     run, summary = audited(study, space=space, replan_h=3)
     assert run.table("battery_soc").iloc[-1].to_numpy() == pytest.approx(0.5, abs=1e-3)
-    assert [summary.cost, plan(study).objective] == pytest.approx([-189.85] * 2, rel=1e-3)
+    assert summary.cost == pytest.approx(plan(study).objective, rel=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -208,7 +208,7 @@ def test_the_end_of_a_run_on_simbench():
     """The reference cost is without what SimBench's storage units generate."""
     study = case("end-of-run", set={"renewables.override": [{"names": ["storage*"], "scale": 0}]})
     _, summary = audited(study)
-    assert summary.cost == pytest.approx(plan(study).objective, rel=5e-3)
+    assert [summary.cost, plan(study).objective] == pytest.approx([-189.85] * 2, rel=1e-3)
     assert summary.stored_end_mwh == pytest.approx(summary.stored_start_mwh, abs=1e-4)
 
 
