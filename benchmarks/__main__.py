@@ -1,9 +1,14 @@
-"""Run the comparisons and write docs/performance.md.
+"""Run the comparisons, and write their tables into docs/performance.md and docs/papers.md.
 
-python -m benchmarks            # all of them
-python -m benchmarks year opf   # only these; the page keeps its other sections
+python -m benchmarks                # all of them
+python -m benchmarks year opf       # only these
+python -m benchmarks --print year   # show the tables and leave the pages alone
+
+A comparison is a module here with a function `sections`. Its tables replace what stands between
+`<!-- name -->` and `<!-- /name -->` on a page.
 """
 
+import argparse
 import os
 import platform
 import re
@@ -12,22 +17,28 @@ import sys
 from importlib import import_module, metadata
 from pathlib import Path
 
-MODULES = (
-    "year",
-    "stepping",
-    "opf",
-    "plan",
-    "charging",
-    "merkli",
-    "scale",
-    "meters",
-    "feeders",
-    "hosting",
-    "waiting",
-)
-PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+ROOT = Path(__file__).parents[1]
+HEADING_LEVELS = {ROOT / "docs" / "performance.md": 2, ROOT / "docs" / "papers.md": 3}
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_PACKAGES = ("numba", "numpy", "pyarrow", "casadi", "power-grid-model", "lightsim2grid", "piqp", "dss-python")
+# The module that a peer is imported as, and the package that it comes in.
+_PEERS = {
+    "casadi": "casadi",
+    "power_grid_model": "power-grid-model",
+    "lightsim2grid": "lightsim2grid",
+    "piqp": "piqp",
+    "dss": "dss-python",
+    "pypsa": "pypsa",
+    "highspy": "highspy",
+}
+
+
+def pages() -> dict[str, Path]:
+    """The page on which each comparison stands, in the order of the pages."""
+    return {
+        name: page
+        for page in HEADING_LEVELS
+        for name in re.findall(r"<!-- (\w+) -->", page.read_text(encoding="utf-8"))
+    }
 
 
 def _hardware() -> str:
@@ -39,49 +50,47 @@ def _hardware() -> str:
     )
 
 
-_HEAD = (
-    "# Performance\n\n"
-    'Written by `python -m benchmarks`, after `pip install ".[bench]"`. In each table simgrid and '
-    "its peer run in turn, on one thread unless it says otherwise, and a time counts only if "
-    "their answers agree. IPOPT is the build in the `casadi` wheel, with MUMPS and exact "
-    "Hessians; building its model isn't timed. "
-    "Kernels are loaded before timing, except under [whole commands](#whole-commands). A note below each "
-    "group of tables names its machine, so compare times only within a group."
-)
-
-
 def _machine(name: str) -> str:
-    """The note that ends a module's part of the page."""
-    versions = ", ".join(f"{package} {metadata.version(package)}" for package in _PACKAGES)
+    """The note that ends a comparison: its command, the hardware and the versions."""
+    packages = ["numba", "numpy", *(package for module, package in _PEERS.items() if module in sys.modules)]
+    versions = ", ".join(f"{package} {metadata.version(package)}" for package in packages)
     return (
         f"*`python -m benchmarks {name}` on {_hardware()}. Python {platform.python_version()}, {versions}.*"
     )
 
 
-def main(chosen: list[str]) -> None:
-    if unknown := set(chosen) - set(MODULES):
-        sys.exit(f"unknown: {', '.join(unknown)}; choose from {', '.join(MODULES)}")
-    for name in chosen or MODULES:
-        # A process each, so that the thread limits hold from the start and none inherits another's heap.
-        code = f"from benchmarks.__main__ import measure; measure({name!r})"
-        subprocess.run(
-            [sys.executable, "-c", code], env=os.environ | _ONE_THREAD, cwd=PAGE.parents[1], check=True
-        )
+def put(name: str, text: str) -> None:
+    """Replace a comparison's part of its page."""
+    page = pages()[name]
+    before, rest = page.read_text(encoding="utf-8").split(f"<!-- {name} -->")
+    _, after = rest.split(f"<!-- /{name} -->")
+    page.write_text(f"{before}<!-- {name} -->\n{text.strip()}\n<!-- /{name} -->{after}", encoding="utf-8")
 
 
-def measure(name: str) -> None:
-    """Run one module, and put its sections into the page."""
-    sections = []
+def measure(name: str, write: bool) -> None:
+    """Run one comparison and print its tables. With `write`, put them on its page too."""
+    level, parts = HEADING_LEVELS.get(pages().get(name), 3), []
     for section in import_module(f"benchmarks.{name}").sections():
-        sections.append(section.markdown())
-        print(sections[-1], end="\n\n", flush=True)
-    pieces = re.split(r"<!-- (\w+) -->", PAGE.read_text(encoding="utf-8") if PAGE.exists() else "")
-    parts = dict(zip(pieces[1::2], pieces[2::2], strict=True)) | {
-        name: "\n\n".join([*sections, _machine(name)])
-    }
-    body = [f"<!-- {key} -->\n{parts[key].strip()}" for key in MODULES if key in parts]
-    PAGE.write_text("\n\n".join([_HEAD, *body]) + "\n", encoding="utf-8")
+        parts.append(section.markdown(level))
+        print(parts[-1], end="\n\n", flush=True)
+    parts.append(_machine(name))
+    print(parts[-1])
+    if write:
+        put(name, "\n\n".join(parts))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description="Run the comparisons.")
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(pages())}")
+    parser.add_argument("--print", action="store_true", help="leave the pages alone")
+    chosen = parser.parse_args()
+    if not chosen.print and (unknown := set(chosen.names) - set(pages())):
+        parser.error(f"no page has a place for {', '.join(sorted(unknown))}")
+    for name in chosen.names or pages():
+        # A process each, so that the thread limits hold from the start and none inherits another's heap.
+        code = f"from benchmarks.__main__ import measure; measure({name!r}, {not chosen.print})"
+        subprocess.run([sys.executable, "-c", code], env=os.environ | _ONE_THREAD, cwd=ROOT, check=True)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

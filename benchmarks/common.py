@@ -1,28 +1,66 @@
 """What every comparison shares: timing, the check that answers agree, and its section of the page."""
 
 import os
+import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
 
 
 class Section(NamedTuple):
-    """One table of docs/performance.md."""
+    """One table of docs/performance.md or docs/papers.md."""
 
     title: str
     method: str  # what is timed, against which peer, and how the answers are compared
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     finding: str = ""  # worked out from the rows, never typed in
+    figure: str = ""  # the name of a picture in docs/ that the comparison has drawn
 
-    def markdown(self) -> str:
+    def markdown(self, level: int = 2) -> str:
         lines = [self.header, ["---"] * len(self.header), *self.rows]
         table = "\n".join("| " + " | ".join(cells) + " |" for cells in lines)
-        return "\n\n".join(part for part in (f"## {self.title}", self.method, table, self.finding) if part)
+        picture = f"![{self.title}]({self.figure})" if self.figure else ""
+        parts = (f"{'#' * level} {self.title}", self.method, table, picture, self.finding)
+        return "\n\n".join(part for part in parts if part)
+
+
+class Timing(NamedTuple):
+    """The times of some runs of one piece of work, and the answer of the last."""
+
+    runs_s: Sequence[float]
+    answer: Any = None
+
+    @property
+    def seconds(self) -> float:
+        """The median."""
+        return statistics.median(self.runs_s)
+
+    def __str__(self) -> str:
+        """The median and its spread, which is half the range as a share of the median."""
+        if len(self.runs_s) == 1:
+            return duration(self.seconds)
+        spread = (max(self.runs_s) - min(self.runs_s)) / 2 / self.seconds
+        return f"{duration(self.seconds)} ± {100 * spread:.0f} %"
+
+
+def in_turn(works: Mapping[str, Callable[[], Any]], repeats: int = 3) -> dict[str, Timing]:
+    """Time each piece of work once per round, so that a drifting machine slows them all alike.
+
+    Work that keeps its own clock returns a `Timing` of one run, which then counts in place of ours.
+    """
+    timings = dict.fromkeys(works, Timing(()))
+    for _ in range(repeats):
+        for name, work in works.items():
+            started = time.perf_counter()
+            answer = work()
+            run = answer if isinstance(answer, Timing) else Timing([time.perf_counter() - started], answer)
+            timings[name] = Timing([*timings[name].runs_s, *run.runs_s], run.answer)
+    return timings
 
 
 def best_of(work: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
