@@ -1,7 +1,7 @@
 """The OPF problems written out for IPOPT, from the grid's tables alone: the peer, and the tests' oracle.
 
-Polar voltages, flows substituted into the balances, exact derivatives by CasADi, default options, and a
-flat start as in PowerModels. Nothing here comes from `simgrid.opf`.
+Polar voltages, flows substituted into the balances, exact derivatives by CasADi, and a flat start as in
+PowerModels. Timed runs take `best_settings`. Nothing here comes from `simgrid.opf`.
 """
 
 import time
@@ -16,7 +16,24 @@ from simgrid.grid.model import Cost, Grid
 from simgrid.grid.topology import supply
 
 
+def best_settings(**changes: Any) -> dict[str, Any]:
+    """IPOPT's options for every timed comparison, as in `model.compiled(**best_settings())`.
+
+    They are the quickest ordinary ones that we found on the PGLib cases. `changes` add to them.
+    """
+    return {
+        "mu_strategy": "adaptive",  # the monotone default takes up to several times the iterations
+        "tol": 1e-7,  # simgrid's own tolerance; IPOPT's default is 1e-8
+        "mumps_permuting_scaling": 0,  # IPOPT scales the problem itself, so MUMPS needn't
+        "mumps_scaling": 0,
+        "mumps_pivot_order": 0,  # approximate minimum degree
+        "min_refinement_steps": 0,  # refine a step only where its residual asks for it
+    } | changes
+
+
 class Answer(NamedTuple):
+    """How a run of IPOPT ended."""
+
     solved: bool
     objective: float
     iterations: int
@@ -32,17 +49,20 @@ class Model:
         self.objective: Any = 0
 
     def variables(self, count: int, lower: Any = -np.inf, upper: Any = np.inf, start: Any = 0.0) -> Any:
+        """A vector of new variables within bounds. The start is moved inside them."""
         x = ca.SX.sym("x", count)
         bounds = (np.broadcast_to(part, count) for part in (lower, upper, np.clip(start, lower, upper)))
         self._variables.append((x, *bounds))
         return x
 
     def require(self, value: Any, lower: Any = 0.0, upper: Any = 0.0) -> None:
+        """Keep an expression within bounds, by default at zero."""
         self._constraints.append(
             (ca.vec(value), *(np.broadcast_to(part, value.numel()) for part in (lower, upper)))
         )
 
     def compiled(self, **options: Any) -> Callable[[], Answer]:
+        """Build the derivatives once. Each call of the result runs IPOPT with these options."""
         x, *x_bounds = zip(*self._variables, strict=True)
         g, *g_bounds = zip(*self._constraints, strict=True)
         problem = {"x": ca.vertcat(*x), "f": self.objective, "g": ca.densify(ca.vertcat(*g))}
@@ -123,6 +143,7 @@ def add_powers(model: Model, grid: Grid, lower_mw: np.ndarray, upper_mw: np.ndar
 
 
 def add_generators(model: Model, grid: Grid, redispatch: bool = True) -> tuple[Any, Any]:
+    """The generators' MW and Mvar. Without `redispatch` they keep their schedule and the slacks balance."""
     units, on = grid.generators, supply(grid).generator
     reach_mw = np.where(units.is_slack, np.inf, 0.0)
     p_range = (
@@ -136,6 +157,7 @@ def add_generators(model: Model, grid: Grid, redispatch: bool = True) -> tuple[A
 
 
 def cost_per_h(model: Model, costs: Sequence[Cost], output: Any, counted: np.ndarray) -> Any:
+    """The cost of the `counted` generators. A piecewise cost is a variable that lies above every segment."""
     total = 0
     for k in np.flatnonzero(counted).tolist() if costs else ():
         if points := costs[k].points:
@@ -197,6 +219,7 @@ def greatest_load(grid: Grid, redispatch: bool = True) -> Model:
 
 
 def least_shedding(grid: Grid, per_bus: bool) -> Model:
+    """The objective is the MW shed, with one share for all loads or one `per_bus`."""
     model, load_mw = Model(), np.bincount(grid.loads.node, grid.loads.p_mw, len(grid.nodes))
     served = (
         model.variables(len(load_mw), 1.0 * (load_mw <= 0), 1.0, 1.0)
