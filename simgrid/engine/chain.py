@@ -35,6 +35,17 @@ class Chain:
                 raise InputError(*(f"controller '{name}': {problem}" for problem in error.problems)) from None
             except Exception as error:
                 raise ControllerError(f"controller '{name}' failed to start: {cause_of(error)}") from error
+        self._independent = [place for place, (_, link) in enumerate(self.links) if _is_independent(link)]
+        self._cold = self._copies(self._independent)
+
+    @property
+    def has_independent_spans(self) -> bool:
+        """Whether every controller, having started, lets copies of itself work on several spans at once."""
+        return len(self._independent) == len(self.links)
+
+    def begin_span(self) -> None:
+        """End the warm starts of controllers with `independent_spans`, on one thread as on several."""
+        self._put_back({key: values.copy() for key, values in self._cold.items()}, self._independent)
 
     def decide(self, system: System, applied: Applied, log: ControlLog) -> Applied:
         """The setpoints of the present interval, once each controller has had its say after `applied`."""
@@ -62,8 +73,11 @@ class Chain:
 
     def save(self) -> dict[str, np.ndarray]:
         """Copies of all that the controllers remember, for a checkpoint."""
+        return self._copies(range(len(self.links)))
+
+    def _copies(self, places: Sequence[int]) -> dict[str, np.ndarray]:
         saved = {}
-        for key, owner, attribute in self._remembered():
+        for key, owner, attribute in self._remembered(places):
             saved[key] = np.array(getattr(owner, attribute, None))
             if saved[key].dtype.kind not in "biufc":
                 name = self.links[int(key.split(".")[1])][0]
@@ -72,7 +86,10 @@ class Chain:
 
     def restore(self, saved: Mapping[str, np.ndarray]) -> None:
         """Put back what `save` returned."""
-        for key, owner, attribute in self._remembered():
+        self._put_back(saved, range(len(self.links)))
+
+    def _put_back(self, saved: Mapping[str, np.ndarray], places: Sequence[int]) -> None:
+        for key, owner, attribute in self._remembered(places):
             value, present = saved[key], getattr(owner, attribute, None)
             if isinstance(present, np.ndarray) and (present.shape, present.dtype) == (
                 value.shape,
@@ -83,11 +100,17 @@ class Chain:
                 plain = value.ndim == 0 or isinstance(present, list)
                 setattr(owner, attribute, value.tolist() if plain else value)
 
-    def _remembered(self) -> Iterator[tuple[str, Any, str]]:
-        for place, (_, controller) in enumerate(self.links):
+    def _remembered(self, places: Sequence[int]) -> Iterator[tuple[str, Any, str]]:
+        for place in places:
+            controller = self.links[place][1]
             for path in controller.remembers or ():
                 *parts, attribute = path.split(".")
                 yield f"controller.{place}.{path}", reduce(getattr, parts, controller), attribute
+
+
+def _is_independent(controller: Controller) -> bool:
+    """A subclass may have added a memory or a side effect, so what its parent says doesn't count."""
+    return "independent_spans" in vars(type(controller)) and controller.independent_spans
 
 
 def carry_out(asked: Setpoints, system: System, applied: Applied, log: ControlLog) -> Applied:

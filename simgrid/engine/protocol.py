@@ -43,6 +43,11 @@ class Controller:
     #: the state is unknown, and an interrupted run starts again from its first interval.
     remembers: tuple[str, ...] | None = None
 
+    #: If true, no span of intervals needs those before it, so copies of the controller may work on several
+    #: at once, on threads. What it `remembers` is then only a warm start: each span begins with it as `start`
+    #: left it. A class has to say this itself, since it isn't inherited; `start` may take it back.
+    independent_spans: bool = False
+
     def start(self, setup: Setup) -> None:
         """Prepare for a run. Raise `InputError` if the scenario doesn't suit the controller."""
 

@@ -54,6 +54,7 @@ class Simulation:
             clock.run_to(first)  # profiles are handed over, outages begin and end
             span = system.open(clock.world.conditions(first), late_start)
             self.log = log = ControlLog(system)
+            chain.begin_span()
             for device in system.devices.values():
                 if process := device.process(clock.env):
                     clock.env.process(process)

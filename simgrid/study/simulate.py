@@ -5,9 +5,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from simgrid._cores import default_threads
 from simgrid.controllers.local.regulators import with_grid_controls
 from simgrid.controllers.registry import Link, check_controllers, resolve
 from simgrid.engine import Controller
@@ -40,6 +42,7 @@ class Job:
     links: Sequence[Link | Controller]
     described: list[dict[str, Any]]  # the links as they were before any run
     processes: tuple[UserProcess, ...] = ()
+    threads: int = 1  # no result depends on it, so it isn't described
 
     def chain(self) -> Chain:
         """The controllers, newly made where they were given by name."""
@@ -137,6 +140,7 @@ def simulate(
     jobs: int = 1,
     progress: Progress | None = None,
     processes: Sequence[UserProcess] = (),
+    threads: int | None = None,
 ) -> Results:
     """Run a scenario under each controller, and return the stored results.
 
@@ -147,18 +151,24 @@ def simulate(
     `processes` are simpy processes of your own, such as random outages: generator functions that take
     `(env, world)`. Each run starts them anew, with the same random numbers.
 
+    `jobs` runs go side by side, in a process each. `threads` is the most that one run uses, and changes no
+    result. By default the jobs share out all usable cores, or as many as `OMP_NUM_THREADS` says.
+
     A controller that fails stops only its own run. `ControllerError` is raised once the others are
     done; its `results` hold all that was recorded.
     """
     if resume and overwrite:
         raise InputError("--resume and --overwrite contradict each other; give one of them")
+    if threads is not None and not (isinstance(threads, Integral) and threads >= 1):
+        raise InputError(f"threads must be a whole number of at least 1, not {threads!r}")
     if not isinstance(scenario, Scenario):
         scenario = load_scenario(scenario, check_controllers=check_controllers)
     processes = checked_processes(processes)
     extras = [{"process": process_name(process), "sha256": identity.digest(process)} for process in processes]
+    todo = jobs_for(scenario, controllers)
+    threads = threads or max(1, default_threads() // max(1, min(jobs, len(todo))))
     todo = [
-        replace(job, described=job.described + extras, processes=processes)
-        for job in jobs_for(scenario, controllers)
+        replace(job, described=job.described + extras, processes=processes, threads=threads) for job in todo
     ]
     temporary = tempfile.TemporaryDirectory(prefix="simgrid-") if out is None else None
     folder = Path(temporary.name if temporary else str(out))

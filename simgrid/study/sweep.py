@@ -15,6 +15,7 @@ from uuid import UUID, uuid4
 import pandas as pd
 
 from simgrid import __version__
+from simgrid._cores import default_threads
 from simgrid.controllers.registry import check_controllers
 from simgrid.errors import InputError, SimgridError
 from simgrid.formats.limits import MAX_SWEEP_RUNS
@@ -158,12 +159,13 @@ def _execute(todo: list[tuple[_Case, str]], jobs: int, scheduler: str | None) ->
         return workers.on_cluster(
             (partial(_summarise, _jobs_of(case)[name]) for case, name in todo), scheduler
         )
-    calls = [partial(_read_and_summarise, case, name) for case, name in todo]
+    threads = 1 if jobs > 1 else default_threads()
+    calls = [partial(_read_and_summarise, case, name, threads) for case, name in todo]
     return workers.in_processes(calls, jobs) if jobs > 1 else workers.in_turn(calls)
 
 
-def _read_and_summarise(case: _Case, name: str) -> dict[str, Any]:
-    return _summarise(_jobs_of(case)[name])
+def _read_and_summarise(case: _Case, name: str, threads: int) -> dict[str, Any]:
+    return _summarise(replace(_jobs_of(case)[name], threads=threads))
 
 
 def _summarise(job: Job) -> dict[str, Any]:
