@@ -127,6 +127,34 @@ def test_threads_and_waves_change_nothing(monkeypatch, low_memory):
     assert alone.inertia() == together.inertia()
 
 
+class DenseOuter:
+    def __init__(self, rows, variables):
+        self.rows, self.variables = np.array(rows, int), np.array(variables, int)
+
+    def factor(self, schur):
+        self.schur = schur
+
+    def solve(self, vector):
+        vector[:] = np.linalg.solve(self.schur, vector)
+
+
+@pytest.mark.parametrize(
+    ("kind", "rows", "variables"), [("", [], []), ("", [], [3]), ("chain stays shared", [18, 0, 60], [20, 2])]
+)
+def test_outer_unknowns_are_left_to_their_own_solver(kind, rows, variables):
+    rng = np.random.default_rng(1)
+    layout = random_layout(rng, 19)
+    border = random_border(rng, layout, kind)
+    matrix, dense = random_matrix(rng, layout, border, convex=False)
+    outer = DenseOuter(layout.size + np.array(rows), variables)
+    solver, rhs = ArrowheadSolver(layout, border, outer=outer), rng.standard_normal(len(dense))
+    solver.factor(matrix)
+    expected = np.linalg.solve(dense, rhs)
+    assert solved(solver, matrix, rhs) == pytest.approx(expected, abs=1e-7 * abs(expected).max())
+    negative = [np.count_nonzero(np.linalg.eigvalsh(part) < 0) for part in (dense, outer.schur)]
+    assert solver.inertia() == negative[0] - negative[1]
+
+
 def test_the_default_solver_goes_by_the_size_of_the_fronts():
     layout = random_layout(np.random.default_rng(0), 1)
 

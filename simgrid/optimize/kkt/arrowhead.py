@@ -23,8 +23,16 @@ from simgrid.kernels.lanes import Lanes, aligned_zeros, packs
 from simgrid.optimize.interior_point.products import Columns, add_sparse_product
 from simgrid.optimize.interior_point.program import Layout, Pattern
 from simgrid.optimize.kkt.elimination import Elimination, Ports, trace_ports
-from simgrid.optimize.kkt.fronts import Fronts, FrontWork, factor_fronts, plan_fronts, solve_fronts, tallest
-from simgrid.optimize.kkt.protocol import KktMatrix
+from simgrid.optimize.kkt.fronts import (
+    Fronts,
+    FrontWork,
+    factor_fronts,
+    plan_fronts,
+    remainder,
+    solve_fronts,
+    tallest,
+)
+from simgrid.optimize.kkt.protocol import KktMatrix, Outer
 from simgrid.optimize.kkt.tile_ldl import (
     BlockMatrix,
     factor_chunk,
@@ -54,7 +62,7 @@ class _Coupling(NamedTuple):
     entry_ends: tuple[Ints, Ints]
 
 
-def _couple(layout: Layout, border: sparse.csc_array) -> _Coupling:
+def _couple(layout: Layout, border: sparse.csc_array, outer_variables: Ints) -> _Coupling:
     size, (rows, count) = layout.size, border.shape
     row, per_column = border.indices.astype(np.int64), np.diff(border.indptr)
     column = np.repeat(np.arange(count), per_column)
@@ -64,6 +72,7 @@ def _couple(layout: Layout, border: sparse.csc_array) -> _Coupling:
     some_site[column[inside]] = site[inside]
     is_shared: Bools = np.zeros(count, bool)
     is_shared[column[inside & (site != some_site[column])]] = True
+    is_shared[outer_variables] = True
     unknown_of_column = rows - size + np.cumsum(is_shared) - 1
     unknowns = max(rows - size + int(is_shared.sum()), 1)
 
@@ -96,14 +105,26 @@ def _couple(layout: Layout, border: sparse.csc_array) -> _Coupling:
 
 
 class ArrowheadSolver:
-    """With `low_memory`, the blocks' factors are computed again for each solve instead of being kept."""
+    """With `low_memory`, the blocks' factors are computed again for each solve instead of being kept.
+
+    With `outer`, this is one process's part of a larger matrix, and `inertia` leaves those unknowns out.
+    """
 
     def __init__(
-        self, layout: Layout, border: sparse.csc_array, low_memory: bool = False, threads: int | None = None
+        self,
+        layout: Layout,
+        border: sparse.csc_array,
+        low_memory: bool = False,
+        threads: int | None = None,
+        outer: Outer | None = None,
     ) -> None:
         self._layout, self._low_memory = layout, low_memory
         self._order = order = layout.elimination
-        self._coupling = coupling = _couple(layout, border)
+        none = np.zeros(0, np.int64)
+        rows, variables = (outer.rows, outer.variables) if outer else (none, none)
+        self._coupling = coupling = _couple(layout, border, variables)
+        among_shared = border.shape[0] + np.searchsorted(coupling.shared, variables)
+        self._outer, self._outer_unknowns = outer, np.concatenate([rows, among_shared]) - layout.size
         block, entry = layout.locate(coupling.link_row)
         port_rows, port = np.unique(entry, return_inverse=True)
         self._ports, place = trace_ports(order, port_rows)
@@ -113,7 +134,9 @@ class ArrowheadSolver:
             diagonal = np.arange(self._unknowns)
             one, other = (np.concatenate([end, diagonal]) for end in coupling.entry_ends)
             links = block, place[port], coupling.link_unknown
-            self._fronts = plan_fronts(self._unknowns, layout.blocks, links, (one, other))
+            self._fronts = plan_fronts(
+                self._unknowns, layout.blocks, links, (one, other), self._outer_unknowns
+            )
 
         width = len(layout.lanes)
         self._chunk_size = factor_size(order) * width
@@ -175,6 +198,8 @@ class ArrowheadSolver:
             if self._fronts is not None:
                 blocks = first * width, min(last * width, layout.blocks)
                 factor_fronts(self._fronts, *blocks, self._inverses, self._links, entries, self._work)
+        if self._outer:
+            self._outer.factor(remainder(self._fronts, self._work) if self._fronts else np.zeros((0, 0)))
 
     def inertia(self) -> int:
         """The negative pivots of the leaves, the blocks and the fronts together."""
@@ -191,9 +216,16 @@ class ArrowheadSolver:
             self._share(_solve_blocks, 0, layout.chunks, x[: layout.size].copy(), trial)
             schur = -np.concatenate([y[layout.size :], outer[coupling.shared]])
             add_sparse_product(coupling.link_unknown, coupling.link_row, self._links, trial, schur)
-            solve_fronts(self._fronts, self._work, schur)
+            solve_fronts(self._fronts, self._work, True, schur)
+            if self._outer:
+                common = schur[self._outer_unknowns]
+                self._outer.solve(common)
+                schur[self._outer_unknowns] = common
+            solve_fronts(self._fronts, self._work, False, schur)
             add_sparse_product(coupling.link_row, coupling.link_unknown, self._links, schur, y)
             y[layout.size :] = -schur[: len(y) - layout.size]
+        elif self._outer:
+            self._outer.solve(np.zeros(0))
         self._share(_solve_blocks, 0, layout.chunks, x, y)
         np.negative(outer, out=outer)
         add_sparse_product(leaves.column, leaves.row, leaves.value, y, outer)

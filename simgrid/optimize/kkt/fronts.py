@@ -43,14 +43,17 @@ class FrontWork(NamedTuple):
 
 
 def plan_fronts(
-    count: int, blocks: int, links: tuple[Ints, Ints, Ints], entries: tuple[Ints, Ints]
+    count: int, blocks: int, links: tuple[Ints, Ints, Ints], entries: tuple[Ints, Ints], outer: Ints
 ) -> Fronts:
-    """Lay out `count` unknowns, given the (block, port, unknown) of Q, by block, and the (i, j) of C."""
+    """Lay out `count` unknowns, given the (block, port, unknown) of Q, by block, and the (i, j) of C.
+
+    The `outer` unknowns end the last front, in their given order, and aren't eliminated.
+    """
     block, port, linked = links
     first, last = np.full(count, blocks - 1), np.full(count, -1)
     np.minimum.at(first, linked, block)
     np.maximum.at(last, linked, block)
-    last[last < 0] = blocks - 1
+    last[last < 0] = last[outer] = blocks - 1
     meeting = np.minimum(last[entries[0]], last[entries[1]])
     for end in entries:
         np.minimum.at(first, end, meeting)
@@ -59,6 +62,7 @@ def plan_fronts(
         last[:] = blocks - 1
     some_port = np.zeros(count, np.int64)
     some_port[linked] = port
+    some_port[outer] = -1 - np.arange(len(outer))
     unknown = np.lexsort((-some_port, last))  # so that the front's lower triangle needs only that of G
     ends = np.unique(np.append(last, blocks - 1))
     stage = np.searchsorted(ends, np.arange(blocks + 1))
@@ -72,6 +76,7 @@ def plan_fronts(
         return np.searchsorted(keys, in_stage * count + of_rank) - member_start[in_stage]
 
     eliminated = np.bincount(stage[last], minlength=len(ends))
+    eliminated[-1] -= len(outer)
     entry_stage = stage[np.minimum(last[entries[0]], last[entries[1]])]
     by_stage = np.argsort(entry_stage, kind="stable")
     one, other = (place(entry_stage, rank[end])[by_stage] for end in entries)
@@ -95,6 +100,14 @@ def plan_fronts(
 def tallest(fronts: Fronts) -> int:
     """The padded height of the largest front."""
     return int(-(-np.diff(fronts.member_start).max() // 8) * 8)
+
+
+def remainder(fronts: Fronts, work: FrontWork) -> Floats:
+    """The Schur complement on the outer unknowns, which the last front is left with."""
+    stage, size = len(fronts.eliminated) - 1, fronts.member_start[-1] - fronts.member_start[-2]
+    height, outer = -(-size // 8) * 8, slice(fronts.eliminated[stage], size)
+    triangle = np.triu(work.fronts[stage % 2, : height**2].reshape(height, height)[outer, outer])
+    return triangle + np.triu(triangle, 1).T
 
 
 @inner_kernel
@@ -216,18 +229,18 @@ def factor_fronts(
 
 
 @kernel
-def solve_fronts(fronts: Fronts, work: FrontWork, solution: Floats) -> None:
-    """Overwrite a vector with S⁻¹ times it: forwards through the fronts with L, then backwards with Lᵀ."""
+def solve_fronts(fronts: Fronts, work: FrontWork, forwards: bool, solution: Floats) -> None:
+    """Half of solution = S⁻¹·solution: forwards through the fronts with L and D, or backwards with Lᵀ."""
     stages, x, v, parts = len(fronts.eliminated), raw(solution), raw(work.column), raw(work.weights)
     wide, total = packs(work.column, EIGHT_LANES, 0), packs(work.weights, EIGHT_LANES, 0)
-    for sweep in range(2 * stages):
-        stage = sweep if sweep < stages else 2 * stages - 1 - sweep
+    for turn in range(stages):
+        stage = turn if forwards else stages - 1 - turn
         members = fronts.member[fronts.member_start[stage] : fronts.member_start[stage + 1]]
         rows, count = _height(fronts, stage) // 8, fronts.eliminated[stage]
         columns = packs(work.factor, EIGHT_LANES, fronts.factor_start[stage] // 8)
         for i in range(8 * rows):
             v[i] = x[members[i]] if i < len(members) else 0.0
-        if sweep < stages:
+        if forwards:
             for k in range(count):
                 weight = v[k]
                 for i in range(k // 8, rows):
