@@ -7,17 +7,20 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from simgrid._arrays import Complexes, Floats, Ints
+from simgrid._communicator import ALONE, Communicator
 from simgrid.grid.model import Grid
 from simgrid.opf.model.network import AcNetwork
 from simgrid.optimize.interior_point.driver import Solution
 from simgrid.optimize.interior_point.memory import estimate_bytes, require_memory
 from simgrid.optimize.interior_point.options import Options
+from simgrid.optimize.interior_point.overlap import WHOLE, Overlap
 from simgrid.optimize.interior_point.program import Program
 
 # When no point keeps every limit, what exceeding one costs: per pu of voltage, per rating or radian, and
 # per typical power. They make a hundredth of a pu about as bad as a tenth of a rating.
 _LENIENCY = {"vm": 100.0, "loading": 10.0, "angle": 10.0, "tap": np.inf, "shunt": np.inf}
 DEVICE_LENIENCY = 30.0
+_KEYS = 2**48  # for each call of `share_variables` and `share_rows`
 
 
 def filled(*parts: ArrayLike) -> list[np.ndarray]:
@@ -44,18 +47,24 @@ class Named(NamedTuple):
 
 
 class Formulation:
-    """Collects border variables and rows. Powers go in as MW, energies as MWh, and costs per those."""
+    """Collects border variables and rows. Powers go in as MW, energies as MWh, and costs per those.
 
-    def __init__(self, network: AcNetwork, injection_mva: Complexes) -> None:
+    With several `processes`, the network has only this one's blocks, and this is its part of the programme.
+    """
+
+    def __init__(self, network: AcNetwork, injection_mva: Complexes, processes: Communicator = ALONE) -> None:
         """`injection_mva[block, node]` is what no variable controls; see `AcNetwork.loaded`."""
         self.network, self.layout, self.unit_mw = network, network.layout, network.unit_mw
         self._injection_mva, self._rhs = injection_mva, [network.rhs.copy()]
         self._lower, self._upper, self._start = [network.lower], [network.upper], [network.x_start]
         self._costs: list[tuple[int, Ints, ArrayLike]] = []
         self._entries: list[tuple[Ints, Ints, Floats]] = []
+        self.processes = processes
+        self._shared_variables: list[tuple[Ints, Ints]] = []
+        self._shared_rows: list[tuple[Ints, Ints]] = []
         self.named: list[Named] = []
         self.tags: list[tuple[str, Ints, Ints, Ints | int]] = []
-        self.constant = 0.0  # of the objective
+        self.constant = 0.0  # this part's, of the objective
         self.scale: float | None = None  # see Program
         self.priced_blocks = self.layout.blocks  # the first so many have costs of their own
         self.variable_count = self.row_count = self.layout.size
@@ -115,6 +124,24 @@ class Formulation:
         """Say what variables or rows stand for, so that a later plan can find their values."""
         self.tags.append((kind, index, device, period))
 
+    def share_variables(self, variables: Ints, keys: Ints) -> None:
+        """Make these the same variables as those that other processes give this key in this same call.
+
+        The bounds and the costs are those of the first process that has the variable.
+        """
+        self._shared_variables.append((variables, keys + len(self._shared_variables) * _KEYS))
+
+    def share_rows(self, rows: Ints, keys: Ints) -> None:
+        """Add these rows to those that other processes give this key in this same call, both sides."""
+        self._shared_rows.append((rows, keys + len(self._shared_rows) * _KEYS))
+
+    def _overlap(self) -> Overlap:
+        if self.processes.size == 1:
+            return WHOLE
+        none = [(np.zeros(0, np.int64), np.zeros(0, np.int64))]
+        variables, rows = (np.hstack(shared + none) for shared in (self._shared_variables, self._shared_rows))
+        return Overlap(self.processes, (variables[0], variables[1]), (rows[0], rows[1]))
+
     def drop_rows(self, rows: Ints) -> None:
         """Take equality rows of the blocks out of the programme."""
         self._rhs[0][rows] = np.nan
@@ -153,9 +180,12 @@ class Formulation:
         is_priced = np.arange(layout.blocks) < self.priced_blocks
         y_start[: layout.size] = layout.pack(np.outer(is_priced, per_site), 0.0)
         lower, upper, rhs, x_start = map(np.concatenate, (self._lower, self._upper, self._rhs, self._start))
+        overlap = self._overlap()
+        if len(foreign := overlap.variables.foreign):
+            lower[foreign], upper[foreign], cost[:, foreign] = -np.inf, np.inf, 0.0
         program = Program(
             layout, border, network, cost, lower, upper, rhs, network.limit, network.span, penalty, leniency,
-            x_start, y_start, self.scale,
+            x_start, y_start, self.scale, overlap,
         )  # fmt: skip
         return network.loaded(program, self._injection_mva)
 

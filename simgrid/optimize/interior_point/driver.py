@@ -1,6 +1,7 @@
 """The primal-dual driver, which all six methods and every optimal power flow run through."""
 
 import logging
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from enum import StrEnum
@@ -11,16 +12,19 @@ import numpy as np
 from scipy import sparse
 
 from simgrid._arrays import Floats
+from simgrid.errors import InputError
 from simgrid.optimize.interior_point import restoration
 from simgrid.optimize.interior_point.line_search import InteriorStepper
 from simgrid.optimize.interior_point.memory import require_memory
 from simgrid.optimize.interior_point.newton import NewtonSystem
 from simgrid.optimize.interior_point.non_interior import NonInteriorStepper
 from simgrid.optimize.interior_point.options import Options
+from simgrid.optimize.interior_point.overlap import WHOLE, Overlap
 from simgrid.optimize.interior_point.program import Layout, Point, Program
 from simgrid.optimize.interior_point.residuals import Errors, Problem, State
 from simgrid.optimize.interior_point.starts import Guess, cold_start, warm_start
 from simgrid.optimize.interior_point.vectors import largest
+from simgrid.optimize.kkt.across import AcrossSolver
 from simgrid.optimize.kkt.arrowhead import ArrowheadSolver
 from simgrid.optimize.kkt.direct import DirectSolver
 from simgrid.optimize.kkt.protocol import KktSolver
@@ -46,7 +50,10 @@ class Status(StrEnum):
 
 
 class Solution(NamedTuple):
-    """Unless the status is optimal, this is only where the search ended."""
+    """Unless the status is optimal, this is only where the search ended.
+
+    The vectors are this process's part of the programme; the scalars are those of the whole.
+    """
 
     status: Status
     objective: float
@@ -74,7 +81,7 @@ class _JamWatch:
     """Ends a run whose multipliers grow while it gets no nearer to feasibility."""
 
     def __init__(self, problem: Problem) -> None:
-        self._is_soft = len(problem.soft) > 0
+        self._is_soft = problem.is_soft
         self._primal: list[float] = []
 
     def __call__(self, state: State, errors: Errors) -> Status | None:
@@ -84,16 +91,25 @@ class _JamWatch:
             threshold = 1e-4 * _JAMMED if is_stuck else np.inf
         else:
             threshold = _JAMMED
-        return Status.STALLED if errors.primal > 1e-5 and largest(state.point.y) > threshold else None
+        is_jammed = errors.primal > 1e-5 and state.processes.max(largest(state.point.y)) > threshold
+        return Status.STALLED if is_jammed else None
 
 
 class InteriorPoint:
-    """Solves programmes of one layout and border, and keeps what it can between them."""
+    """Solves programmes of one layout, border and overlap, and keeps what it can between them.
 
-    def __init__(self, layout: Layout, border: sparse.csc_array, options: Options) -> None:
-        self._layout, self._border, self._kkt = layout, border, choose_kkt(layout, border, options)
+    Where several processes hold a part each, all of them make one and call it in step.
+    """
+
+    def __init__(
+        self, layout: Layout, border: sparse.csc_array, options: Options, overlap: Overlap = WHOLE
+    ) -> None:
+        self._layout, self._border, self._overlap = layout, border, overlap
+        self._kkt = choose_kkt(layout, border, options, overlap)
         # Gondzio's rule: further corrections pay where factoring costs many solves.
-        is_dear = isinstance(self._kkt, ArrowheadSolver) and self._kkt.front_size > _LARGE_FRONT
+        is_dear = (
+            isinstance(self._kkt, ArrowheadSolver | AcrossSolver) and self._kkt.front_size > _LARGE_FRONT
+        )
         self._options = replace(options, method=options.method or ("mcc" if is_dear else "pc"))
         # glibc hands freed memory back to the system, and faults it in again for the next iteration's
         # vectors, until it has seen one large block freed. This block is never touched.
@@ -108,9 +124,9 @@ class InteriorPoint:
             else partial(warm_start, guess=guess)
         )
         run = _run(problem, self._kkt, options, start, 0, _JamWatch(problem))
-        if run.status is Status.STALLED and len(problem.soft):
+        if run.status is Status.STALLED and problem.is_soft:
             # Penalties are being paid, so the multipliers are of their size, and μ has to start there.
-            start = partial(cold_start, mu=0.1 * problem.penalty.max())
+            start = partial(cold_start, mu=0.1 * problem.processes.max(problem.penalty.max(initial=0.0)))
             run = _run(problem, self._kkt, options, start, run.iterations)
         if run.status is Status.STALLED and restore:
             run = self._recover(problem, run.iterations)
@@ -148,7 +164,7 @@ class InteriorPoint:
     @cached_property
     def _elastic(self) -> tuple[sparse.csc_array, KktSolver]:
         border = restoration.elastic_border(self._border)
-        return border, choose_kkt(self._layout, border, self._options)
+        return border, choose_kkt(self._layout, border, self._options, self._overlap)
 
 
 def _run(
@@ -161,7 +177,11 @@ def _run(
 ) -> _Run:
     """The iteration itself: test, linearise, factor, step."""
     stepper = NonInteriorStepper(problem) if options.method == "nip" else InteriorStepper(problem, options)
-    state = problem.evaluate(start(problem))
+    point = start(problem)
+    problem.overlap.variables.align(point.x)  # only the owner of a variable knows its bounds
+    problem.overlap.rows.align(point.y)
+    state = problem.evaluate(point)
+    del point
     tolerance, shift, least_shift = options.tolerance, 0.0, 0.0
     best, best_at, closed = np.inf, spent, 0
     for iteration in range(spent, options.max_iterations + 1):
@@ -178,7 +198,7 @@ def _run(
         dual_wanted = (10 if closed <= _ACCEPTABLE_AFTER else 1000) * tolerance
         if errors.primal <= 0.1 * tolerance and errors.dual <= dual_wanted and errors.gap <= gap_wanted:
             return _Run(Status.OPTIMAL, state, iteration)
-        if state.objective < -1e10 and largest(state.point.x) > 1e9:
+        if state.objective < -1e10 and problem.processes.max(largest(state.point.x)) > 1e9:
             return _Run(Status.UNBOUNDED, state, iteration)
         if sum(errors) < 0.5 * best:
             best, best_at = sum(errors), iteration
@@ -202,8 +222,12 @@ def _run(
     return _Run(Status.ITERATION_LIMIT, state, options.max_iterations)
 
 
-def choose_kkt(layout: Layout, border: sparse.csc_array, options: Options) -> KktSolver:
+def choose_kkt(
+    layout: Layout, border: sparse.csc_array, options: Options, overlap: Overlap = WHOLE
+) -> KktSolver:
     """The arrowhead solver, unless a few blocks with many ports make its fronts dearer than all else."""
+    if overlap.processes.size > 1:
+        return _across(layout, border, options, overlap)
     if options.kkt == "direct":
         return DirectSolver(layout, border)
     arrowhead = ArrowheadSolver(layout, border, options.low_memory, options.threads)
@@ -216,3 +240,16 @@ def choose_kkt(layout: Layout, border: sparse.csc_array, options: Options) -> Kk
     if arrowhead.front_size > _LARGE_FRONT:
         require_memory(arrowhead.memory_bytes(), options)
     return arrowhead
+
+
+def _across(layout: Layout, border: sparse.csc_array, options: Options, overlap: Overlap) -> AcrossSolver:
+    """The solver of one of several processes. Those on one machine divide its cores and its memory."""
+    if options.kkt == "direct":
+        raise InputError("kkt 'direct' can't be divided among processes; with mpi use 'schur'.")
+    on_machine, threads = overlap.processes.on_machine, options.threads
+    if threads is None and not os.environ.get("OMP_NUM_THREADS"):
+        threads = max((os.cpu_count() or 1) // on_machine, 1)
+    solver = AcrossSolver(layout, border, overlap, options.low_memory, threads)
+    if solver.front_size > _LARGE_FRONT:
+        require_memory(on_machine * solver.own.memory_bytes(), options)
+    return solver

@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from simgrid._arrays import Floats
+from simgrid._communicator import Communicator
 from simgrid.kernels.compiling import kernel
 from simgrid.optimize.interior_point.barrier import Barrier
 from simgrid.optimize.interior_point.methods import DIRECTIONS, primal_dual
 from simgrid.optimize.interior_point.newton import NewtonSystem
 from simgrid.optimize.interior_point.options import Options
 from simgrid.optimize.interior_point.program import Point
-from simgrid.optimize.interior_point.residuals import Errors, Problem, Residuals, State, moved, step_lengths
+from simgrid.optimize.interior_point.residuals import Errors, Problem, Residuals, State, moved
 from simgrid.optimize.interior_point.vectors import log_sum
 
 _FRACTION = 0.995  # α₀
@@ -58,12 +59,12 @@ class InteriorStepper:
     def _trial(self, system: NewtonSystem, step: Point, share: float) -> tuple[State, float]:
         """The state after a share of the longest primal step, and that step's length."""
         problem, point, mu = self._problem, system.state.point, self._barrier.mu
-        primal, dual = step_lengths(point, step, max(_FRACTION, 1 - max(mu, 1e-5)))
+        primal, dual = problem.step_lengths(point, step, max(_FRACTION, 1 - max(mu, 1e-5)))
         primal *= share
         if self._scheme == "common":
             primal = dual = min(primal, dual)
         elif self._scheme == "box":
-            dual = min(dual, _box_length(point, step, primal, mu))
+            dual = min(dual, _box_length(problem.processes, point, step, primal, mu))
         state = problem.evaluate(moved(point, step, primal, dual))
         _reset_slacks(state.point.s, state.residuals.side[: len(problem.program.limit)])
         return state, primal
@@ -75,7 +76,7 @@ class InteriorStepper:
             self._filter, self._filter_mu = [(1e4 * (self._first_violation or 1.0), -np.inf)], mu
         step = primal_dual(system, mu)
         accepts = self._test(state, step, mu)
-        if accepts(first, step_lengths(state.point, step)[0]):
+        if accepts(first, self._problem.step_lengths(state.point, step)[0]):
             return first
         for halvings in range(20):
             trial, length = self._trial(system, step, 0.5**halvings)
@@ -95,13 +96,17 @@ class InteriorStepper:
     def _test(self, state: State, step: Point, mu: float) -> Callable[[State, float], bool]:
         """A trial must lower the violation θ or the barrier function φ, and pass the filter."""
         problem = self._problem
-        theta, phi = state.violation, state.objective - mu * log_sum(state.point.s)
+
+        def barrier_function(at: State) -> float:
+            return at.objective - mu * problem.processes.sum(log_sum(at.point.s))
+
+        theta, phi = state.violation, barrier_function(state)
         slope = state.gradient @ step.x + problem.penalty @ step.s[len(problem.bound) :]
-        slope -= mu * (step.s / state.point.s).sum()
+        slope = problem.processes.sum(slope - mu * (step.s / state.point.s).sum())
         nearly_feasible, noise = theta <= 1e-4 * (self._first_violation or 1.0), 1e-14 * abs(phi)
 
         def accepts(trial: State, length: float) -> bool:
-            new_theta, new_phi = trial.violation, trial.objective - mu * log_sum(trial.point.s) - noise
+            new_theta, new_phi = trial.violation, barrier_function(trial) - noise
             if not all(new_theta < old_theta or new_phi < old_phi for old_theta, old_phi in self._filter):
                 return False
             # The switching condition, with the slope's exponent moved away so that it can't overflow.
@@ -116,15 +121,15 @@ class InteriorStepper:
         return accepts
 
 
-def _box_length(point: Point, step: Point, primal: float, mu: float) -> float:
+def _box_length(processes: Communicator, point: Point, step: Point, primal: float, mu: float) -> float:
     """Torres (3.33–35): the longest dual step that keeps each product within a box around μ."""
     moving = step.z != 0
     s, z, dz = (point.s + primal * step.s)[moving], point.z[moving], step.z[moving]
     products = point.s[moving] * z
-    least = min(mu, (1 - _FRACTION) * products.min(initial=np.inf) / 2)
-    most = 3 * max(mu, products.max(initial=0.0))
+    least = min(mu, (1 - _FRACTION) * processes.min(products.min(initial=np.inf)) / 2)
+    most = 3 * max(mu, processes.max(products.max(initial=0.0)))
     wall = np.where(dz < 0, np.minimum(least / s, z), np.maximum(most / s, z))
-    return float(((wall - z) / dz).min(initial=1.0))
+    return processes.min(float(((wall - z) / dz).min(initial=1.0)))
 
 
 @kernel

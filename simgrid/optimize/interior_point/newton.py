@@ -23,7 +23,7 @@ from simgrid.optimize.interior_point.products import (
     side_product,
 )
 from simgrid.optimize.interior_point.program import Point
-from simgrid.optimize.interior_point.residuals import Problem, Residuals, State, step_lengths
+from simgrid.optimize.interior_point.residuals import Problem, Residuals, State
 from simgrid.optimize.interior_point.vectors import largest, largest_product
 from simgrid.optimize.kkt.protocol import RIGID, KktMatrix, KktSolver
 
@@ -62,7 +62,7 @@ class NewtonSystem:
             primal = np.empty(len(problem.free))
             _diagonal(state.curvature, self._pairs.sigma, problem.free, self.shift + _PRIMAL_FLOOR, primal)
             self._kkt.factor(KktMatrix(self._condensed, state.evaluation.jacobian, primal, dual))
-            if self._kkt.inertia() == len(dual) if by_inertia else self._curves_upwards(primal):
+            if self._kkt.inertia() == problem.row_count if by_inertia else self._curves_upwards(primal):
                 return True
             if self.shift > least_shift or self.shift >= 1e-4:
                 self.shift *= 8 if last_shift else 100
@@ -76,7 +76,8 @@ class NewtonSystem:
         dx = self.solve(self.aim(0.0), Residuals(dual, 0 * equality, side)).x
         product = diagonal * dx
         add_tile_product(*self.problem.blocks, self._condensed, False, dx, product)
-        return bool(dx @ product >= 1e-11 * (dx @ dx))
+        curvature, length = self.problem.processes.sums(dx @ product, dx @ dx)
+        return bool(curvature >= 1e-11 * length)
 
     def aim(self, mu: float, step: Point | None = None, weight: float = 1.0) -> Floats:
         """μ − s·z − weight·Δs·Δz: the right-hand side of the complementarity rows, Torres (4.9)."""
@@ -93,7 +94,7 @@ class NewtonSystem:
     @cached_property
     def affine_lengths(self) -> tuple[float, float]:
         """The primal and the dual length that the step to μ = 0 can take."""
-        return step_lengths(self.state.point, self.affine)
+        return self.problem.step_lengths(self.state.point, self.affine)
 
     def solve(self, aim: Floats, residuals: Residuals | None = None) -> Point:
         """The step that removes the residuals, by default those of the current point."""
@@ -118,7 +119,7 @@ class NewtonSystem:
         weight = problem.dual_weight(self.state)
 
         def size(of: Residuals) -> float:
-            return max(largest_product(of.dual, weight), largest(of.equality))
+            return problem.processes.max(max(largest_product(of.dual, weight), largest(of.equality)))
 
         left = self._left_over(step, wanted)
         error, enough = size(left), max(1e-4 * size(wanted), 1e-10)
@@ -154,6 +155,7 @@ class NewtonSystem:
         result = equality.copy()
         add_tile_product(*self.problem.blocks, self.state.evaluation.jacobian, False, dx, result)
         add_sparse_product(*self.problem.border, dx, result)
+        self.problem.overlap.rows.collect(result)
         result *= self.problem.rows
         return result
 

@@ -18,6 +18,7 @@ from scipy import sparse
 
 from simgrid._arrays import Floats, Ints
 from simgrid.kernels.lanes import EIGHT_LANES, ONE_LANE, Lanes
+from simgrid.optimize.interior_point.overlap import WHOLE, Overlap
 from simgrid.optimize.kkt.elimination import Elimination, analyse
 
 
@@ -120,7 +121,7 @@ class Functions(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """One problem. Those that share `layout` and `border` can share a KKT solver."""
+    """One problem. Those that share `layout`, `border` and `overlap` can share a KKT solver."""
 
     layout: Layout
     border: sparse.csc_array  # A: all equality rows × the border's variables
@@ -136,6 +137,7 @@ class Program:
     x_start: Floats
     y_start: Floats  # as a multiple of the typical cost gradient
     scale: float | None = None  # for the objective; None makes that gradient one
+    overlap: Overlap = WHOLE  # where this is one process's part of the programme
 
 
 class Point(NamedTuple):

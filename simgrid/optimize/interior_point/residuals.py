@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Floats, Ints
+from simgrid._communicator import Communicator
 from simgrid.kernels.compiling import kernel
 from simgrid.kernels.lanes import raw
 from simgrid.optimize.interior_point.products import (
@@ -47,11 +48,12 @@ class State(NamedTuple):
     gradient: Floats
     curvature: Floats  # the diagonal of ∇²f
     residuals: Residuals
+    processes: Communicator
 
     @property
     def violation(self) -> float:
-        """θ of the filter."""
-        return total(self.residuals.equality) + total(self.residuals.side)
+        """θ of the filter: the 1-norm of the primal residuals."""
+        return self.processes.sum(total(self.residuals.equality) + total(self.residuals.side))
 
 
 class Errors(NamedTuple):
@@ -63,10 +65,15 @@ class Errors(NamedTuple):
 
 
 class Problem:
-    """The objective is scaled to a typical gradient of one, so that multipliers are of that size too."""
+    """The objective is scaled to a typical gradient of one, so that multipliers are of that size too.
+
+    Vectors are this process's part; see `overlap`. A scalar that steers the iteration is that of the whole
+    programme, so it goes through `processes`.
+    """
 
     def __init__(self, program: Program) -> None:
         self.program, layout, scale = program, program.layout, program.scale
+        self.overlap, self.processes = program.overlap, program.overlap.processes
         self.blocks = layout.pattern, layout.lanes, layout.chunks
         border = program.border
         columns = np.repeat(np.arange(layout.size, len(program.lower)), np.diff(border.indptr))
@@ -80,14 +87,17 @@ class Problem:
         is_limited = self.bound < np.inf
         self.soft = np.flatnonzero(is_limited & (program.penalty < np.inf))
         self.present: Floats = np.concatenate([is_limited, np.ones(len(self.soft))])
-        self.pairs = max(int(np.count_nonzero(is_limited)) + len(self.soft), 1)
+        own_rows = len(self.rows) - len(self.overlap.rows.foreign)
+        sides, soft, rows = self.processes.sums(int(np.count_nonzero(is_limited)), len(self.soft), own_rows)
+        self.pairs, self.is_soft, self.row_count = max(int(sides + soft), 1), soft > 0, int(rows)
 
         self.x_start = np.where(is_free, program.x_start, program.lower)
         if scale is None:
             gradient = np.empty_like(self.free)
             _polynomial(program.cost, self.x_start, gradient, np.empty_like(gradient))
             gradient *= self.free
-            scale = np.count_nonzero(gradient) / total(gradient) if gradient.any() else 1.0
+            count, size = self.processes.sums(int(np.count_nonzero(gradient)), total(gradient))
+            scale = count / size if count else 1.0
         self.scale = scale
         self.cost, self.penalty = scale * program.cost, scale * program.penalty[self.soft]
         self.no_side_residual = np.zeros(len(self.bound))
@@ -100,16 +110,19 @@ class Problem:
         gradient, curvature = np.empty(len(x)), np.empty(len(x))
         objective = _polynomial(self.cost, x, gradient, curvature)
         penalties = total_product(self.penalty, s[len(self.bound) :])
+        objective, penalties = self.processes.sums(objective, penalties)
         equality = -self.rhs
         equality[: len(at.g)] += at.g
         add_sparse_product(*self.border, x, equality)
+        self.overlap.rows.collect(equality)
         equality *= self.rows
         side = np.empty(len(self.bound))
         _side_residual(at.h, x, self.bound, self.soft, s, side)
         dual = gradient.copy()
         self.add_transposed(at, y, z, dual)
+        residuals = Residuals(dual, equality, side)
         return State(
-            point, at, objective + penalties, penalties, gradient, curvature, Residuals(dual, equality, side)
+            point, at, objective + penalties, penalties, gradient, curvature, residuals, self.processes
         )
 
     def add_transposed(self, at: Evaluation, y: Floats, z: Floats, out: Floats) -> None:
@@ -117,6 +130,7 @@ class Problem:
         add_tile_product(*self.blocks, at.jacobian, True, y, out)
         add_sparse_product(self.border.column, self.border.row, self.border.value, y, out)
         add_side_transpose(*self.blocks, at.gradients, z, out)
+        self.overlap.variables.collect(out)
         out *= self.free
 
     def dual_weight(self, state: State) -> Floats:
@@ -130,11 +144,17 @@ class Problem:
     def errors(self, state: State) -> Errors:
         """The largest residuals, with stationarity relative to the multipliers, and the gap."""
         (dual, equality, side), (_, y, s, z) = state.residuals, state.point
-        return Errors(
-            primal=max(largest(equality), largest(side)),
-            dual=largest_product(dual, self.dual_weight(state)) / max(total(y) / len(y), 1.0),
-            gap=total_product(s, z),
+        primal, stationarity = self.processes.maxima(
+            max(largest(equality), largest(side)), largest_product(dual, self.dual_weight(state))
         )
+        multipliers, gap = self.processes.sums(total(y), total_product(s, z))
+        return Errors(primal, stationarity / max(multipliers / self.row_count, 1.0), gap)
+
+    def step_lengths(self, point: Point, step: Point, fraction: float = 1.0) -> tuple[float, float]:
+        """The longest primal and dual steps that keep s and z positive, Torres (3.28–31)."""
+        primal, dual = step_lengths(point, step, fraction)
+        primal, dual = self.processes.maxima(-primal, -dual)
+        return -primal, -dual
 
 
 def step_lengths(point: Point, step: Point, fraction: float = 1.0) -> tuple[float, float]:

@@ -1,0 +1,72 @@
+"""How the processes that solve one problem together talk to each other, and the form of it for one alone."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from simgrid._arrays import Floats
+
+T = TypeVar("T")
+
+
+class Communicator:
+    """One process on its own. `simgrid._mpi` has the subclass for several.
+
+    All processes must call the same methods in the same order, but for `share`, which sends nothing. They
+    get the same numbers to the last bit, so a decision that rests on those is the same everywhere.
+    """
+
+    rank = 0  # this process's number
+    size = 1  # how many there are
+    on_machine = 1  # how many of them share this machine's cores and memory
+
+    def sum(self, value: float) -> float:
+        """The sum of every process's value."""
+        return value
+
+    def max(self, value: float) -> float:
+        """The greatest of every process's value; NaN if any is."""
+        return value
+
+    def min(self, value: float) -> float:
+        """The least of every process's value; NaN if any is."""
+        return value
+
+    def any(self, flag: object) -> bool:
+        """Whether the flag is true in any process."""
+        return bool(flag)
+
+    def sums(self, *values: float) -> tuple[float, ...]:
+        """`sum` of up to six values in one message."""
+        return values
+
+    def maxima(self, *values: float) -> tuple[float, ...]:
+        """`max` of up to six values in one message."""
+        return values
+
+    def add_up(self, values: Floats) -> None:
+        """Overwrite a contiguous vector with the sum of every process's."""
+
+    def everyone(self, item: T) -> list[T]:
+        """Every process's item, by rank."""
+        return [item]
+
+    def deliver(self, item: Any, to: int | None) -> list[Any]:
+        """Send an item to one process or none, and return what was sent here. Senders don't receive."""
+        return [] if to is None else [item]
+
+    def share(self, count: int) -> range:
+        """This process's run of `count` things that are divided evenly and in order."""
+        return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def divided(self, count: int, work: Callable[["Communicator"], T]) -> list[T]:
+        """Run `work` in no more processes than there are things to divide. All get all results, by rank."""
+        return [work(self)]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Within this, an exception in one process is raised in all, so that none waits for ever."""
+        yield
+
+
+ALONE = Communicator()
