@@ -99,6 +99,10 @@ def run(
     ] = False,
     overwrite: Overwrite = False,
     jobs: Annotated[int, typer.Option(min=1, metavar="N", help="Controllers to run side by side.")] = 1,
+    threads: Annotated[
+        int | None,
+        typer.Option(min=1, metavar="N", help="Threads for each run.", show_default="all cores"),
+    ] = None,
     no_report: Annotated[
         bool, typer.Option("--no-report", help="Skip the report, its plots and its metrics.")
     ] = False,
@@ -108,7 +112,7 @@ def run(
     from simgrid.cli import studies
 
     loaded = studies.load(scenario, controller, settings, start, end, seed)
-    studies.run(loaded, out, resume, overwrite, jobs, not no_report, as_json)
+    studies.run(loaded, out, resume, overwrite, jobs, threads, not no_report, as_json)
 
 
 @app.command()

@@ -66,6 +66,7 @@ def run(
     resume: bool,
     overwrite: bool,
     jobs: int,
+    threads: int | None,
     report: bool,
     as_json: bool,
 ) -> None:
@@ -77,7 +78,13 @@ def run(
     ):
         try:
             results = simulate(
-                scenario, out=folder, resume=resume, overwrite=overwrite, jobs=jobs, progress=update
+                scenario,
+                out=folder,
+                resume=resume,
+                overwrite=overwrite,
+                jobs=jobs,
+                threads=threads,
+                progress=update,
             )
         except ControllerError as error:
             if error.results is None:

@@ -152,6 +152,10 @@ class _LoadingTime(event.Listener):
         if self._depth == 0:
             self.seconds += time.perf_counter() - self._since
 
+    def outside(self) -> float:
+        """The time that didn't go to the compiler. It also stands still for other threads meanwhile."""
+        return (self._since if self._depth else time.perf_counter()) - self.seconds
+
 
 _loading = _LoadingTime()
 event.register("numba:compiler_lock", _loading)
@@ -160,4 +164,4 @@ event.register("numba:compile", _CompileNotice())
 
 def work_clock() -> float:
     """Seconds on a clock that stands still while kernels compile or load."""
-    return time.perf_counter() - _loading.seconds
+    return _loading.outside()
