@@ -15,8 +15,17 @@ _POWER_PER_KELVIN = -0.0037  # crystalline silicon
 Weather = SyntheticWeather | RecordedWeather
 
 
+class _WeatherDriven(YearlyModel):
+    weather: Weather
+
+    @property
+    def is_synthetic(self) -> bool:
+        """Not with weather from a file."""
+        return isinstance(self.weather, SyntheticWeather)
+
+
 @dataclass
-class PvOutput(YearlyModel):
+class PvOutput(_WeatherDriven):
     """Hay–Davies transposition, Faiman's cell temperature and PVWatts."""
 
     plant: PvModel
@@ -56,7 +65,7 @@ class PvOutput(YearlyModel):
 
 
 @dataclass
-class WindOutput(YearlyModel):
+class WindOutput(_WeatherDriven):
     """P = (v³ − v_in³) / (v_rated³ − v_in³), between 0 and 1, and nothing in a storm."""
 
     turbine: WindModel

@@ -13,6 +13,7 @@ import numpy as np
 from simgrid._arrays import Floats, Ints
 from simgrid.formats.tables.times import offsets_s
 from simgrid.scenario.model import Timeline
+from simgrid.scenario.profiles.kept_years import kept_year
 from simgrid.scenario.timeline import start_s, year_of, year_start_s
 
 MODEL_STEP_S = 900
@@ -136,10 +137,20 @@ class YearlyModel(ABC):
     def year(self, year: int) -> Floats:
         """[quarter-hour, column] from the local New Year."""
 
+    @property
+    def is_synthetic(self) -> bool:
+        """Whether its settings alone decide its values, so that its `repr` can stand for them."""
+        return True
+
     def means(self, first_s: int, step_s: int, count: int) -> Floats:
         """[interval, column], from the years that the intervals touch."""
         years = range(year_of(first_s, self.zone), year_of(first_s + count * step_s - 1, self.zone) + 1)
-        values = np.concatenate([self.year(year) for year in years])
+        values = np.concatenate(
+            [
+                kept_year(repr(self), self.year, year) if self.is_synthetic else self.year(year)
+                for year in years
+            ]
+        )
         return Series(year_start_s(years[0], self.zone), MODEL_STEP_S, values).means(first_s, step_s, count)
 
 
