@@ -105,7 +105,9 @@ class _DependencyCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            # numba would first import all that it can compile; a kernel without its runtime needs none.
+            with self._guard_against_spurious_io_errors():
+                return self._load_overload(sig, target_context)
         except (ImportError, AttributeError, EOFError, pickle.UnpicklingError):
             self.flush()  # damaged, or left by a version whose types had other names
             return None

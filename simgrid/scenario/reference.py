@@ -1,11 +1,13 @@
 """The scenario reference, made from the schema: python -m simgrid.scenario.reference > docs/scenario.md"""
 
+import ast
 import inspect
 import json
 import sys
 import typing
 from collections.abc import Iterator
 from datetime import time
+from itertools import pairwise
 from typing import Any, Literal
 
 from pydantic.fields import FieldInfo
@@ -107,13 +109,26 @@ def _table(section: type[Section], title: str) -> str:
     reads_tables = issubclass(section, TableKeys) and section is not TableKeys
     lines = [f"## {title}", "", inspect.getdoc(section) or "", ""]
     lines += ["| key | value | default | meaning |", "|---|---|---|---|"]
+    meanings = _meanings(section)
     for name, field in section.model_fields.items():
-        if field.description and not (reads_tables and name in TableKeys.model_fields):
+        if name in meanings and not (reads_tables and name in TableKeys.model_fields):
             kind = _kind(field.annotation, field.metadata)
-            lines.append(f"| `{name}` | {kind} | {_default(field)} | {' '.join(field.description.split())} |")
+            lines.append(f"| `{name}` | {kind} | {_default(field)} | {meanings[name]} |")
     if reads_tables:
         lines += ["", "It also takes the [keys for tables](#keys-for-tables)."]
     return "\n".join(lines) + "\n"
+
+
+def _meanings(section: type[Section]) -> dict[str, str]:
+    """The docstring below each key. pydantic could collect them, but would do so at every start."""
+    meanings = {}
+    for base in reversed([base for base in section.__mro__ if issubclass(base, Section)]):
+        (definition,) = ast.parse(inspect.getsource(base)).body
+        for statements in pairwise(ast.iter_child_nodes(definition)):
+            match statements:
+                case ast.AnnAssign(ast.Name(key)), ast.Expr(ast.Constant(str(text))):
+                    meanings[key] = " ".join(text.split())
+    return meanings
 
 
 def _kind(annotation: Any, metadata: Any = ()) -> str:

@@ -33,7 +33,7 @@ class Shown(NamedTuple):
 class Section(BaseModel):
     """A table of the scenario. Its docstring and those of its keys are the reference page."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
 def _no_flag(value: Any) -> Any:
