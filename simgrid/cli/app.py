@@ -1,6 +1,7 @@
 """Commands, flags and exit statuses. Each command imports its work late, so that --help is quick."""
 
 import sys
+from contextlib import nullcontext
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +9,7 @@ from typing import Annotated
 import typer
 
 from simgrid import __version__
+from simgrid._cores import default_threads
 from simgrid._garbage import collected_rarely
 from simgrid.errors import InputError, SimgridError
 
@@ -109,10 +111,13 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Simulate a scenario under each controller, and compare them."""
-    from simgrid.cli import studies
+    from simgrid.results.report.painter import command_painter
 
-    loaded = studies.load(scenario, controller, settings, start, end, seed)
-    studies.run(loaded, out, resume, overwrite, jobs, threads, not no_report, as_json)
+    with nullcontext() if no_report else command_painter(threads or default_threads()) as painter:
+        from simgrid.cli import studies
+
+        loaded = studies.load(scenario, controller, settings, start, end, seed)
+        studies.run(loaded, out, resume, overwrite, jobs, threads, painter, as_json)
 
 
 @app.command()
@@ -167,9 +172,12 @@ def report(
     ] = None,
 ) -> None:
     """Write report.html, explorer.html, the plots and the metrics of stored results."""
-    from simgrid.results import open_results, write_report
+    from simgrid.results import open_results
+    from simgrid.results.report.page import write
+    from simgrid.results.report.painter import command_painter
 
-    print(write_report(open_results(folder), plots=plots.value, baseline=baseline))
+    with command_painter(threads=1) as painter:  # a second process would spend its lead on imports
+        print(write(open_results(folder), plots.value, baseline, painter))
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """`simgrid run`."""
 
+import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -10,7 +11,7 @@ from typing import Any
 from simgrid.cli import output
 from simgrid.controllers.registry import check_controllers
 from simgrid.errors import ControllerError, SimgridError, SolveError
-from simgrid.results import write_report
+from simgrid.results.report.painter import Painter
 from simgrid.results.report.wording import caveats, comparison
 from simgrid.results.store import files as layout
 from simgrid.scenario import load_scenario, parse_setting
@@ -33,6 +34,7 @@ def load(
     seed: int | None = None,
 ) -> Scenario:
     """The scenario, with the controllers of the command line checked along with the rest."""
+    gc.freeze()  # the libraries' objects last, so neither a collection nor the exit needs to walk them
     with redirect_stdout(sys.stderr):  # whatever a user's controller prints
         scenario = load_scenario(
             source,
@@ -67,10 +69,10 @@ def run(
     overwrite: bool,
     jobs: int,
     threads: int | None,
-    report: bool,
+    painter: Painter | None,
     as_json: bool,
 ) -> None:
-    """Run a study, print its summary and write its report. A failure is raised after that."""
+    """Run a study, print its summary and, given a painter, write its report. A failure is raised last."""
     folder, failure = out or Path("results", layout.safe_name(scenario.name)), None
     with (
         resumable(folder, "continue with --resume"),
@@ -96,8 +98,10 @@ def run(
         output.print_table(comparison(results), scenario.name, max_rows=None)
     output.warn(caveats(results))
     output.say(f"Results: {folder}")
-    if report:
-        output.say(f"Report:  {write_report(results)}")
+    if painter:
+        from simgrid.results.report.page import write
+
+        output.say(f"Report:  {write(results, 'png', None, painter)}")
         output.say(f"Explore: {folder / 'explorer.html'}")
     if failure:
         raise failure

@@ -27,6 +27,6 @@ def write_report(results: Results, *, plots: str = "png", baseline: str | None =
 
     Gains in in-feed are measured against `baseline`: by default `rule` if it ran, else the first run.
     """
-    from simgrid.results.report.page import write  # matplotlib is slow to import
+    from simgrid.results.report.page import write  # only a report needs its libraries
 
     return write(results, plots, baseline)

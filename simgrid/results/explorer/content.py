@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from simgrid.results import appearance
 from simgrid.results.explorer.packing import Family, Packer
 from simgrid.results.metrics.phases import has_phases, owners, whole_columns, whole_elements
 from simgrid.results.metrics.worst import Worst, in_order
-from simgrid.results.plots import style
-from simgrid.results.plots.grid_map import has_coordinates, neighbours_of, node_positions
+from simgrid.results.places import has_coordinates, neighbours_of, node_positions
 from simgrid.results.store.runs import Results, Run
 
 _MOST_VALUES = 40_000_000  # read of one kind of element, over all runs: bounds memory here and in the browser
@@ -81,14 +81,14 @@ def content(results: Results, worst: Worst, budget_bytes: int) -> tuple[dict[str
             "stored": len(rows),
             "kept": len(traces),
         }
-    colours = style.colours(results.study["runs"])
+    colours = appearance.colours(results.study["runs"])
     description = {
         "runs": [
             {"name": name, "colour": colours[name], "intervals": len(run.intervals)}
             for name, run in runs.items()
         ],
         "time": _clock(results),
-        "phases": style.phases_of(results) if has_phases(results) else [],
+        "phases": appearance.phases_of(results) if has_phases(results) else [],
         "nodes": nodes,
         "totals": totals,
         "series": packer.index,
@@ -225,9 +225,9 @@ def _totals(results: Results, packer: Packer) -> list[dict[str, Any]]:
     for key in keys:
         values = [run.intervals[key].to_numpy(np.float32) for run in runs]
         if peak := max((float(np.fmax.reduce(abs(column), initial=0.0)) for column in values), default=0.0):
-            label, unit = style.label_of(results, key).rstrip(")").split(" (")
+            label, unit = appearance.label_of(results, key).rstrip(")").split(" (")
             resolution = resolutions.get(unit) or _resolution(peak)
             series = Family(packer, resolution, [len(column) for column in values], 1).add(values)
-            limits = list(filter(None, [style.usual_limit(results, key)]))
+            limits = list(filter(None, [appearance.usual_limit(results, key)]))
             panels.append({"label": label, "unit": unit, "phase": None, "limits": limits, "series": series})
     return panels

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from simgrid._arrays import Floats
+from simgrid.results import appearance
 from simgrid.results.metrics.by_period import curtailed_mwh
 from simgrid.results.metrics.periods import By
 from simgrid.results.metrics.sweeps import curves
@@ -57,7 +58,7 @@ def voltage_band(results: Results, controller: str | None = None, ax: Axes | Non
     starts, edges, _ = _bins(run)
     low = _last_again(np.fmin.reduceat(run.intervals.vm_min_pu.to_numpy(), starts))
     high = _last_again(np.fmax.reduceat(run.intervals.vm_max_pu.to_numpy(), starts))
-    ax.fill_between(edges, low, high, step="post", color=style.colour_of(results, run.name), linewidth=0)
+    ax.fill_between(edges, low, high, step="post", color=appearance.colour_of(results, run.name), linewidth=0)
     style.draw_limit(ax, results, "vm_min_pu")
     style.draw_limit(ax, results, "vm_max_pu")
     style.time_axis(ax, edges[0], edges[-1])
@@ -68,12 +69,14 @@ def voltage_band(results: Results, controller: str | None = None, ax: Axes | Non
 
 def phase_voltages(results: Results, controller: str | None = None, ax: Axes | None = None) -> Axes:
     """The highest and the lowest voltage of each phase over time, on an unbalanced grid."""
-    ax, run, phases = style.axes_for(ax), style.run_of(results, controller), style.phases_of(results)
+    ax, run, phases = style.axes_for(ax), style.run_of(results, controller), appearance.phases_of(results)
     (starts, edges, _), lines = _bins(run), []
     for phase in phases:
         for key, extreme in (("vm_max_pu", np.fmax), ("vm_min_pu", np.fmin)):
             values = _last_again(extreme.reduceat(run.intervals[f"phase_{phase}_{key}"].to_numpy(), starts))
-            lines += ax.step(edges, values, where="post", color=style.PHASE_COLOURS[phase], linewidth=0.8)
+            lines += ax.step(
+                edges, values, where="post", color=appearance.PHASE_COLOURS[phase], linewidth=0.8
+            )
     style.draw_limit(ax, results, "vm_min_pu")
     style.draw_limit(ax, results, "vm_max_pu")
     style.time_axis(ax, edges[0], edges[-1])
@@ -94,10 +97,10 @@ def in_feed(results: Results, ax: Axes | None = None) -> Axes:
         mean_mw = _last_again(np.add.reduceat(p_mw.to_numpy(), starts) / np.diff(starts, append=len(p_mw)))
         if lines:
             lines += ax.step(
-                edges, mean_mw, where="post", color=style.colour_of(results, run.name), linewidth=0.9
+                edges, mean_mw, where="post", color=appearance.colour_of(results, run.name), linewidth=0.9
             )
         else:
-            lines.append(ax.fill_between(edges, mean_mw, step="post", color=style.BACKDROP, linewidth=0))
+            lines.append(ax.fill_between(edges, mean_mw, step="post", color=appearance.BACKDROP, linewidth=0))
             style.time_axis(ax, edges[0], edges[-1])
             ax.set_ylabel(f"In-feed (MW{f', {called} mean' if called else ''})")
     ax.set_ylim(bottom=0)
@@ -118,7 +121,7 @@ def curtailment(results: Results, by: By = "month", ax: Axes | None = None) -> A
             for x, top in zip(left, table[name], strict=True)
         ]
         bars.append(
-            ax.add_collection(PolyCollection(corners, color=style.colour_of(results, name), linewidth=0))
+            ax.add_collection(PolyCollection(corners, color=appearance.colour_of(results, name), linewidth=0))
         )
     every = -(-len(periods) // 12)
     labels = periods if by != "month" else pd.to_datetime(periods).strftime("%b %Y")
@@ -137,7 +140,7 @@ def curtailment(results: Results, by: By = "month", ax: Axes | None = None) -> A
 def duration_curves(results: Results, quantity: str = "vm_max_pu", ax: Axes | None = None) -> Axes:
     """For how much of the time a column of `intervals` is at least as bad as each value."""
     ax, runs, lines = style.axes_for(ax), results.recorded(), []
-    ax.set(ylabel=style.label_of(results, quantity), xlabel="Share of the time (%)", xlim=(-1, 100))
+    ax.set(ylabel=appearance.label_of(results, quantity), xlabel="Share of the time (%)", xlim=(-1, 100))
     for name, run in runs.items():
         values = np.sort(run.intervals[quantity].dropna().to_numpy())[:: 1 if "vm_min" in quantity else -1]
         # Dense at the start, where the rare and severe values are.
@@ -145,7 +148,7 @@ def duration_curves(results: Results, quantity: str = "vm_max_pu", ax: Axes | No
             (np.linspace(0, 1, min(len(values), 400)) ** 2 * (len(values) - 1)).round().astype(int)
         )
         lines += ax.plot(
-            100 * rank / max(len(values) - 1, 1), values[rank], color=style.colour_of(results, name)
+            100 * rank / max(len(values) - 1, 1), values[rank], color=appearance.colour_of(results, name)
         )
     style.draw_limit(ax, results, quantity)
     style.legend(ax, lines, runs)
@@ -161,7 +164,11 @@ def heat_map(
     colour_bar: bool = True,
 ) -> Axes:
     """A column of `intervals` by day and local hour, on one colour scale for all controllers."""
-    ax, run, label = style.axes_for(ax), style.run_of(results, controller), style.label_of(results, quantity)
+    ax, run, label = (
+        style.axes_for(ax),
+        style.run_of(results, controller),
+        appearance.label_of(results, quantity),
+    )
     days, slots = style.day_numbers(run) + 1e-7, max(1, min(96, round(24 / run.step_h)))
     first, lowest_is_worst = int(days[0]), "vm_min" in quantity
     cells = np.full((slots, int(days[-1]) - first + 1), np.nan)
@@ -210,7 +217,7 @@ def worst_week(results: Results, quantity: str = "in_feed_mw", ax: Axes | None =
         "charging_mw": ("Charging (MW)", "ev_mw", "battery_mw", 1),
     }
     stored = quantity, quantity, 0
-    label, first, second, sign = derived.get(quantity) or (style.label_of(results, quantity), *stored)
+    label, first, second, sign = derived.get(quantity) or (appearance.label_of(results, quantity), *stored)
     shown = []
     for name, run in runs.items():
         days = style.day_numbers(run)
@@ -220,7 +227,7 @@ def worst_week(results: Results, quantity: str = "in_feed_mw", ax: Axes | None =
             days[week],
             rows[first] + sign * rows[second],
             where="post",
-            color=style.colour_of(results, name),
+            color=appearance.colour_of(results, name),
             linewidth=1,
         )
         shown += [*days[week][:1], *days[week][-1:] + run.step_h / 24]
@@ -241,7 +248,7 @@ def solve_times(results: Results, ax: Axes | None = None) -> Axes:
             lines += ax.plot(
                 np.log10(np.percentile(1e3 * seconds.clip(1e-7), share)),
                 share,
-                color=style.colour_of(results, name),
+                color=appearance.colour_of(results, name),
             )
             names.append(name)
     if lines:
@@ -255,7 +262,7 @@ def solve_times(results: Results, ax: Axes | None = None) -> Axes:
 def sweep_curves(table: pd.DataFrame, metric: str = "curtailed_percent", ax: Axes | None = None) -> Axes:
     """A sweep's metric over its first key: the mean over seeds, with its 95 % confidence interval."""
     ax, found, handles = style.axes_for(ax), curves(table, metric), []
-    colours, key = style.colours(table.controller.unique()), table.columns[0]
+    colours, key = appearance.colours(table.controller.unique()), table.columns[0]
     values = pd.Index(table[key].unique())
     numeric = pd.api.types.is_numeric_dtype(values) and not pd.api.types.is_bool_dtype(values)
     for place, (controller, curve) in enumerate(found.values()):

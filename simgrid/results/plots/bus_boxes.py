@@ -9,6 +9,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.patches import Patch
 
 from simgrid._arrays import Bools, Floats
+from simgrid.results import appearance
 from simgrid.results.metrics.phases import has_phases
 from simgrid.results.metrics.violations import bus_metrics
 from simgrid.results.plots import style
@@ -47,16 +48,16 @@ def bus_boxes(results: Results, controller: str | None = None, ax: Axes | None =
         off_nominal = np.fmax(extremes.vm_max_pu.max() - 1, 1 - extremes.vm_min_pu.min())
         buses = buses[buses.isin(off_nominal.nlargest(_MOST_BOXES // 2).index)]
     low, lower, median, upper, high = _five_numbers(run, every_bus.isin(buses))
-    x, colour, half = np.arange(len(buses)), [style.colour_of(results, run.name)], 0.35
+    x, colour, half = np.arange(len(buses)), [appearance.colour_of(results, run.name)], 0.35
     if has_phases(results):
-        colour = [style.PHASE_COLOURS[phase] for phase in results.elements("buses").phase[buses]]
-        phases = style.phases_of(results)
-        patches = [Patch(color=style.PHASE_COLOURS[phase]) for phase in phases]
+        colour = [appearance.PHASE_COLOURS[phase] for phase in results.elements("buses").phase[buses]]
+        phases = appearance.phases_of(results)
+        patches = [Patch(color=appearance.PHASE_COLOURS[phase]) for phase in phases]
         style.legend(ax, patches, [f"phase {phase}" for phase in phases], side="right")
     ax.vlines(x, low, high, color=colour, linewidth=0.8)
     corners = np.dstack([x[:, None] + [-half, -half, half, half], np.c_[lower, upper, upper, lower]])
     ax.add_collection(PolyCollection(list(corners), color=colour, linewidth=0))
-    ax.hlines(median, x - half, x + half, color=style.LIMIT, linewidth=0.8)
+    ax.hlines(median, x - half, x + half, color=appearance.LIMIT, linewidth=0.8)
     style.draw_limit(ax, results, "vm_min_pu")
     style.draw_limit(ax, results, "vm_max_pu")
     labels = [style.plain(bus)[:12].rstrip("\\") for bus in buses]

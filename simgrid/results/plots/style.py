@@ -1,4 +1,4 @@
-"""What all plots share: colours, labels that stay text, and the time axis."""
+"""What all plots share: labels that stay text, the legend, limits and the time axis."""
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
@@ -10,43 +10,8 @@ from matplotlib.axes import Axes
 
 from simgrid._arrays import Floats
 from simgrid.errors import InputError, suggest
-from simgrid.results.metrics.phases import PHASES, has_phases
+from simgrid.results.appearance import LIMIT, usual_limit
 from simgrid.results.store.runs import Results, Run
-
-# Okabe and Ito's colours, then some of Paul Tol's: distinct under the common colour-vision deficiencies.
-_COLOURS = ("#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#332288", "#999933", "#882255")
-NEUTRAL, LIMIT, BACKDROP = "#6E6E6E", "#000000", "#DDDDDD"
-QUANTITIES = {
-    "vm_max_pu": "Highest voltage (pu)",
-    "vm_min_pu": "Lowest voltage (pu)",
-    "loading_max_percent": "Highest loading (%)",
-    "available_mw": "Available (MW)",
-    "curtailed_mw": "Curtailed (MW)",
-    "import_mw": "Import (MW)",
-    "loss_mw": "Losses (MW)",
-    "ev_mw": "EV charging (MW)",
-    "battery_mw": "Battery charging (MW)",
-}
-# Only runs on unbalanced grids have these.
-PHASE_QUANTITIES = {
-    "unbalance_max_percent": "Highest unbalance (%)",
-    "neutral_max_a": "Neutral current (A)",
-    **{f"phase_{phase}_vm_max_pu": f"Highest on phase {phase} (pu)" for phase in PHASES},
-    **{f"phase_{phase}_vm_min_pu": f"Lowest on phase {phase} (pu)" for phase in PHASES},
-}
-PHASE_COLOURS = {1: "#882255", 2: "#44AA99", 3: "#332288"}  # Paul Tol's
-
-
-def colours(controllers: Iterable[str]) -> dict[str, str]:
-    """One colour per controller, by its place in the study; no control is grey."""
-    names = list(controllers)
-    chosen = {name: _COLOURS[k % len(_COLOURS)] for k, name in enumerate(n for n in names if n != "none")}
-    return {name: chosen.get(name, NEUTRAL) for name in names}
-
-
-def colour_of(results: Results, controller: str) -> str:
-    """A run's colour, which is the same in all plots of a study."""
-    return colours(results.study["runs"])[controller]
 
 
 def plain(name: object) -> str:
@@ -77,22 +42,6 @@ def run_of(results: Results, controller: str | None, table: str = "intervals") -
     return runs[controller]
 
 
-def label_of(results: Results, quantity: str) -> str:
-    """The name of a column of `intervals` in words, with its unit."""
-    labels = QUANTITIES | (PHASE_QUANTITIES if has_phases(results) else {})
-    if quantity not in labels:
-        why = " of a balanced grid" * (quantity in PHASE_QUANTITIES)
-        raise InputError(f"can't plot '{quantity}'{why}; choose from {', '.join(labels)}")
-    return labels[quantity]
-
-
-def phases_of(results: Results) -> list[int]:
-    """The phases that any bus has, for a plot by phase."""
-    if not has_phases(results):
-        raise InputError(f"{results.folder}: the grid is balanced, so there is nothing to plot by phase")
-    return sorted(set(results.study["elements"]["buses"]["phase"]))
-
-
 def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object], side: str = "left") -> None:
     """One row above the axes. The invisible prefix keeps names that start with an underscore."""
     labels = ["\u200b" * str(name).startswith("_") + plain(name) for name in names]
@@ -113,16 +62,6 @@ def legend(ax: Axes, handles: Sequence[Any], names: Iterable[object], side: str 
 def name_run(ax: Axes, run: Run) -> None:
     """Say on the axes which run they show."""
     ax.set_title(plain(run.name), loc="left", fontsize="medium", y=1, pad=4)
-
-
-def usual_limit(results: Results, quantity: str) -> float | None:
-    """The limit on a column of `intervals` that most buses have, or full loading."""
-    if quantity == "loading_max_percent":
-        return 100.0
-    key = quantity.split("_", 2)[2] if quantity.startswith("phase_") else quantity
-    limits = [limit for limit in results.study["elements"]["buses"].get(key, ()) if limit]
-    values, counts = np.unique(limits, return_counts=True)
-    return float(values[counts.argmax()]) if limits else None
 
 
 def draw_limit(ax: Axes, results: Results, quantity: str) -> None:

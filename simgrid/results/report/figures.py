@@ -1,18 +1,23 @@
 """Which plots a report shows, laid out as figures."""
 
+import base64
+import io
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from matplotlib import dates
+from matplotlib import dates, rc_context
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from simgrid.results import plots
 from simgrid.results.metrics.phases import has_phases
+from simgrid.results.store import files as layout
 from simgrid.results.store.runs import Results
 
 _WIDTH_IN, _DPI = 9.0, 110
+_STYLE: Any = {"font.size": 9.5, "text.usetex": False, "axes.formatter.useoffset": False, "axes.titley": 1.0}
 Draw = Callable[..., Any]  # takes ax=
 
 
@@ -23,6 +28,24 @@ class Sheet(NamedTuple):
     title: str
     caption: str
     figure: Figure
+
+
+def paint(results: Results, picture: str) -> list[dict[str, str]]:
+    """Save each figure in plots/ in the format `picture`. Returns its title, caption and PNG in base 64."""
+    painted = []
+    with rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # a name in a script that the font lacks
+        for sheet in sheets(results):
+            png = io.BytesIO()
+            sheet.figure.savefig(png, format="png", pil_kwargs={"compress_level": 1})
+            with layout.replacing(results.folder / "plots" / f"{sheet.name}.{picture}") as temporary:
+                if picture == "png":
+                    temporary.write_bytes(png.getvalue())
+                else:
+                    sheet.figure.savefig(temporary, format=picture)
+            text = base64.b64encode(png.getvalue()).decode()
+            painted.append({"title": sheet.title, "caption": sheet.caption, "png": text})
+    return painted
 
 
 def _stacked(

@@ -1,20 +1,17 @@
 """report.html, with the plots and metrics that go with it."""
 
-import base64
-import io
 import json
-import warnings
 from importlib import resources
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
 import numpy as np
 import pandas as pd
 
 from simgrid._garbage import collected_rarely
 from simgrid.errors import InputError
+from simgrid.results import appearance
 from simgrid.results.explorer import page as explorer
 from simgrid.results.metrics.by_period import baseline_of, metrics, plant_metrics
 from simgrid.results.metrics.limits import limit_metrics
@@ -22,35 +19,30 @@ from simgrid.results.metrics.periods import PERIODS
 from simgrid.results.metrics.violations import branch_metrics, bus_metrics
 from simgrid.results.metrics.voltage_quality import voltage_quality
 from simgrid.results.metrics.worst import worst_elements
-from simgrid.results.plots import style
 from simgrid.results.report import wording
-from simgrid.results.report.figures import Sheet, sheets
+from simgrid.results.report.painter import Painter
 from simgrid.results.report.tables import short_tables
 from simgrid.results.store import files as layout
 from simgrid.results.store.runs import Results, Run
 from simgrid.results.store.spreadsheet import write_csv
 
-_PLOT_STYLE: Any = {
-    "font.size": 9.5,
-    "text.usetex": False,
-    "axes.formatter.useoffset": False,
-    "axes.titley": 1.0,
-}
 _LISTED_SPELLS = 20
 
 
 @collected_rarely()
-def write(results: Results, picture: str, baseline: str | None) -> Path:
-    """Write the metrics, the plots in the format `picture`, the explorer and the page, whose path it is."""
+def write(results: Results, picture: str, baseline: str | None, painter: Painter | None = None) -> Path:
+    """Write the metrics, the plots in the format `picture`, the explorer and the page, whose path it is.
+
+    A `painter` that was started earlier draws the plots while the rest is written.
+    """
     if picture not in ("png", "svg", "pdf"):
         raise InputError(f"plots can be saved as png, svg or pdf, not '{picture}'")
     baseline = baseline_of(results, baseline)
+    pictures = (painter or Painter()).order(results, picture)
     tables = _write_metrics(results, baseline)
     write_csv(results.summary, results.folder / "summary.csv")
     worst = worst_elements(results)
-    with matplotlib.rc_context(_PLOT_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # a name in a script that the font lacks
-        figures = [(sheet, _save(sheet, results.folder / "plots", picture)) for sheet in sheets(results)]
+    explorer.write(results, worst)
 
     time, quality = results.study["time"], tables["voltage_quality"]
     start = pd.Timestamp(time["start"]).tz_convert(time["zone"])
@@ -62,19 +54,18 @@ def write(results: Results, picture: str, baseline: str | None) -> Path:
         finding=wording.finding(results),
         caveats=wording.caveats(results),
         comparison=wording.comparison(results),
-        colours=style.colours(results.study["runs"]),
+        colours=appearance.colours(results.study["runs"]),
         details=_details(results, tables, baseline),
         basis=quality.attrs["basis"] if len(quality) else "",
         short_tables=list(short_tables(results, worst)),
         explorer=explorer.NAME,
-        figures=figures,
+        figures=pictures(),
         failed={name: spells for name, run in results.recorded().items() if (spells := _failed_spells(run))},
         runs=results,
         as_json=lambda content: json.dumps(content, indent=1, ensure_ascii=False),
     )
     with layout.replacing(results.folder / "report.html") as temporary:
         temporary.write_text(page, encoding="utf-8")
-    explorer.write(results, worst)
     return results.folder / "report.html"
 
 
@@ -94,18 +85,6 @@ def _write_metrics(results: Results, baseline: str) -> dict[str, pd.DataFrame]:
         if len(table):
             write_csv(table, results.folder / "metrics" / f"{name}.csv")
     return tables
-
-
-def _save(sheet: Sheet, folder: Path, picture: str) -> str:
-    """Write the figure's file, and return it as PNG in base 64."""
-    png = io.BytesIO()
-    sheet.figure.savefig(png, format="png", pil_kwargs={"compress_level": 1})
-    with layout.replacing(folder / f"{sheet.name}.{picture}") as temporary:
-        if picture == "png":
-            temporary.write_bytes(png.getvalue())
-        else:
-            sheet.figure.savefig(temporary, format=picture)
-    return base64.b64encode(png.getvalue()).decode()
 
 
 def _details(results: Results, tables: dict[str, pd.DataFrame], baseline: str) -> pd.DataFrame:
