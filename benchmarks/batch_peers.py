@@ -14,7 +14,9 @@ from simgrid.grid.topology import supply
 _TOLERANCE = 1e-8
 
 
-def power_grid_model(grid: Grid, injection_pu: Complexes, one_by_one: bool = False) -> Callable[[], Floats]:
+def power_grid_model(
+    grid: Grid, injection_pu: Complexes, one_by_one: bool = False, threads: int = 1
+) -> Callable[[], Floats]:
     """With the iterative-current method, which is its fastest here: as a batch, or a call per interval."""
     import power_grid_model as pgm
 
@@ -62,7 +64,7 @@ def power_grid_model(grid: Grid, injection_pu: Complexes, one_by_one: bool = Fal
             update_data=update,
             calculation_method="iterative_current",
             error_tolerance=_TOLERANCE,
-            threading=-1,
+            threading=threads if threads > 1 else -1,
             output_component_types={"node": ["u_pu"]},
         )["node"]["u_pu"]
 
@@ -81,9 +83,13 @@ def power_grid_model(grid: Grid, injection_pu: Complexes, one_by_one: bool = Fal
     return solve_one_by_one if one_by_one else solve
 
 
-def lightsim2grid(grid: Grid, injection_pu: Complexes) -> Callable[[], Floats]:
-    """Its time-series solver: Newton–Raphson with KLU, each interval started from the one before."""
+def lightsim2grid(grid: Grid, injection_pu: Complexes, threads: int = 1) -> Callable[[], Floats]:
+    """Newton–Raphson with KLU. Its time-series solver starts each interval from the one before.
+
+    That solver takes no threads, so with several the intervals go to its solver for independent injections.
+    """
     from lightsim2grid.algorithm import AlgorithmType
+    from lightsim2grid.injectionSweep import InjectionSweepCPP
     from lightsim2grid.network import LSGrid
     from lightsim2grid.timeSerie import TimeSeriesCPP
 
@@ -121,7 +127,8 @@ def lightsim2grid(grid: Grid, injection_pu: Complexes) -> Callable[[], Floats]:
     wide = np.full(len(slack), 1e9)
     model.init_generators(0 * wide, slack.vm_set_pu, -wide, wide, slack.node.astype(np.int32))
     model.add_gen_slackbus(0, 1.0)
-    series = TimeSeriesCPP(model)
+    series = TimeSeriesCPP(model) if threads == 1 else InjectionSweepCPP(model)
+    series.nb_thread = threads
     series.change_algorithm(AlgorithmType.NRSing_KLU)
     demand_mva, intervals = -grid.base_mva * injection_pu[:, loaded], len(injection_pu)
     inputs = (

@@ -16,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 import simgrid
-from benchmarks.common import Section, best_of, duration, in_new_process, require_same, times
+from benchmarks.common import Section, Timing, in_new_process, in_turn, require_same, times
+from benchmarks.year import simulation
 from simgrid._arrays import Floats
 from simgrid.formats.opendss.files import Files
 from simgrid.formats.opendss.script import Script
@@ -69,13 +70,6 @@ def write_scenario(feeder: Feeder, folder: Path) -> Path:
     return folder / "scenario.toml"
 
 
-def _our_year(scenario: Scenario, controller: str, folder: Path) -> tuple[float, pd.DataFrame]:
-    """The best wall time of `simulate`. The first of the runs also loads the kernels."""
-    folders = (folder / f"{controller}{number}" for number in range(2))
-    seconds, results = best_of(lambda: simgrid.simulate(scenario, controller, out=next(folders)), 2)
-    return seconds, results[controller].intervals
-
-
 def _compiled(folder: Path) -> Any:
     """OpenDSS with the feeder, at its fastest: without controls, monitors and meters."""
     from dss import DSS
@@ -90,8 +84,8 @@ def _compiled(folder: Path) -> Any:
     return DSS
 
 
-def _opendss(engine: Any, scenario: Scenario, ours: pd.DataFrame) -> float:
-    """OpenDSS's time per interval, with our load shapes. Each day is one call of its own loop."""
+def _opendss(engine: Any, scenario: Scenario, ours: pd.DataFrame) -> Callable[[], Timing]:
+    """The call that times OpenDSS on the sample, with our load shapes. Each day is one call of its loop."""
     circuit, shapes = engine.ActiveCircuit, scenario.shapes.window(0, _INTERVALS)
     for column in np.unique(scenario.load_p_mw.shape):
         engine.Text.Command = f"new loadshape.column{column} npts={_INTERVALS} minterval=15"
@@ -100,21 +94,25 @@ def _opendss(engine: Any, scenario: Scenario, ours: pd.DataFrame) -> float:
     for name, column in zip(scenario.grid.loads.name, scenario.load_p_mw.shape, strict=True):
         engine.Text.Command = f"edit load.{name} yearly=column{column} status=variable"
     engine.Text.Command = "set mode=yearly stepsize=15m number=1 controlmode=off"
-    solution, seconds = circuit.Solution, 0.0
+    solution = circuit.Solution
     solution.Solve()  # builds and factorises its matrix
     # Load model 4 jumps at the edge of its band. Near it there are several solutions, up to 7e-4 pu apart.
     within_pu, loss_share = (1e-3, 1e-2) if scenario.grid.loads.p_exponent.any() else (1e-5, 1e-3)
-    for day in _DAYS:
-        solution.dblHour, solution.Number = 24.0 * day, 96
-        started = time.perf_counter()
-        solution.Solve()
-        seconds += time.perf_counter() - started
-        vm_pu, last = np.array(circuit.AllBusVmagPu), ours.iloc[96 * day + 95]
-        require_same(f"lowest voltage after day {day}", last.vm_min_pu, vm_pu[vm_pu > 0.2].min(), within_pu)
-        require_same(
-            f"losses after day {day}", last.loss_mw, circuit.Losses[0] / 1e6, loss_share * last.loss_mw
-        )
-    return seconds / len(_SAMPLE)
+
+    def solve() -> Timing:
+        seconds = 0.0
+        for day in _DAYS:
+            solution.dblHour, solution.Number = 24.0 * day, 96
+            started = time.perf_counter()
+            solution.Solve()
+            seconds += time.perf_counter() - started
+            vm_pu, last = np.array(circuit.AllBusVmagPu), ours.iloc[96 * day + 95]
+            lowest_pu, loss_mw = vm_pu[vm_pu > 0.2].min(), circuit.Losses[0] / 1e6
+            require_same(f"lowest voltage after day {day}", last.vm_min_pu, lowest_pu, within_pu)
+            require_same(f"losses after day {day}", last.loss_mw, loss_mw, loss_share * last.loss_mw)
+        return Timing([seconds])
+
+    return solve
 
 
 def _sequence_ohm(y_s: Floats) -> tuple[complex, complex]:
@@ -194,30 +192,29 @@ def _with_roofs(engine: Any) -> Feeder:
 def _rows(key: str, folder: Path) -> Iterator[Sequence[str]]:
     feeder = FEEDERS[key]
     scenario = simgrid.load_scenario(write_scenario(feeder, folder))
-    seconds, ours = _our_year(scenario, "none", folder)
-    engine = _compiled(folder)
-    peers = {"OpenDSS": _INTERVALS * _opendss(engine, scenario, ours)}
+    ours, engine = simulation(scenario, "none")().intervals, _compiled(folder)  # also loads the kernels
+    works = {"none": simulation(scenario, "none")}
     if key == "lv-pq":
-        sample_s, vm_pu = best_of(_power_grid_model(engine, scenario))
-        lowest_pu = ours.vm_min_pu.to_numpy()[_SAMPLE]
-        require_same("lowest voltages", abs(vm_pu.min(axis=(1, 2)) - lowest_pu).max(), 0, 1e-5)
-        peers["power-grid-model"] = sample_s / len(_SAMPLE) * _INTERVALS
-    size = f"{(~scenario.grid.phases.conductors.is_inner).sum():,}"
-    for peer, peer_s in peers.items():
-        yield feeder.title, size, duration(seconds), f"{peer}: {duration(peer_s)}", times(peer_s / seconds)
+        works["power-grid-model"] = _power_grid_model(engine, scenario)
     if key == "lv":
-        roofed = simgrid.load_scenario(write_scenario(_with_roofs(engine), folder))
-        seconds, intervals = _our_year(roofed, "dca", folder)
-        acting = (intervals.solves > 0).sum()
+        works["dca"] = simulation(simgrid.load_scenario(write_scenario(_with_roofs(engine), folder)), "dca")
+    timings = in_turn(works | {"OpenDSS": _opendss(engine, scenario, ours)})
+    size = f"{(~scenario.grid.phases.conductors.is_inner).sum():,}"
+
+    def row(title: str, controller: str, peer: str) -> Sequence[str]:
+        year = Timing([run_s * _INTERVALS / len(_SAMPLE) for run_s in timings[peer].runs_s])
+        speed = times(year.seconds / timings[controller].seconds)
+        return title, size, str(timings[controller]), f"{peer}: {year}", speed
+
+    yield row(feeder.title, "none", "OpenDSS")
+    if key == "lv-pq":
+        lowest_pu = timings["power-grid-model"].answer.min(axis=(1, 2))
+        require_same("lowest voltages", abs(lowest_pu - ours.vm_min_pu.to_numpy()[_SAMPLE]).max(), 0, 1e-5)
+        yield row(feeder.title, "none", "power-grid-model")
+    if key == "lv":
+        acting = (timings["dca"].answer.intervals.solves > 0).sum()
         title = f"European LV with {_ROOF_KW:g} kW of PV per house, `dca` acting in {acting:,} intervals"
-        peer_s = peers["OpenDSS"]
-        yield (
-            title,
-            size,
-            duration(seconds),
-            f"OpenDSS, uncontrolled: {duration(peer_s)}",
-            times(peer_s / seconds),
-        )
+        yield row(title, "dca", "OpenDSS")
 
 
 def sections(keys: Sequence[str] = tuple(FEEDERS)) -> Iterator[Section]:
@@ -235,8 +232,8 @@ def sections(keys: Sequence[str] = tuple(FEEDERS)) -> Iterator[Section]:
     yield Section(
         "A year on unbalanced feeders",
         f"{_INTERVALS:,} intervals of 15 minutes, with taps and capacitors frozen and no traces. IEEE 8500 "
-        "has no shapes, so its loads follow the `household` model. Our time is the whole of `simulate`, the "
-        f"better of two runs. The peers get the same shapes and a tolerance of {_TOLERANCE:g} (ours is "
+        "has no shapes, so its loads follow the `household` model. Our time is the whole of `simulate`. "
+        f"The peers have no control, get the same shapes and a tolerance of {_TOLERANCE:g} (ours is "
         "tighter), and are timed "
         f"for the power flows alone. **Their times are extrapolated** from {len(_SAMPLE)} intervals, a day "
         "in each season. The lowest voltages agree to 1e-5 pu: with OpenDSS at the end of each of those "

@@ -7,8 +7,8 @@ import numpy as np
 
 import simgrid
 from benchmarks.batch_peers import power_grid_model
-from benchmarks.common import Section, best_of, duration, require_same, times
-from benchmarks.year import timed_run
+from benchmarks.common import Section, duration, in_turn, require_same, times
+from benchmarks.year import simulation
 from simgrid._arrays import Complexes, Floats
 from simgrid.engine.injections import Forecast, Injections
 from simgrid.grid.model import VOLTAGE_TOLERANCE_PU, Grid
@@ -32,7 +32,7 @@ def _bisect(grid: Grid, injection_pu: Complexes, allowed_pu: Floats, node: int, 
 def sections() -> Iterator[Section]:
     """One table, with a row per kind of new plant."""
     scenario = simgrid.load_scenario(_GRID)
-    grid, year_s = scenario.grid, timed_run(scenario, "none")[0]
+    grid, year_s = scenario.grid, in_turn({"year": simulation(scenario, "none")}, 5)["year"].seconds
     truth = Forecast(Injections(scenario), scenario.shapes.window(0, scenario.time.intervals))
     simgrid.hosting(simgrid.load_scenario(_GRID, end="2016-01-02"))  # loads the kernels
     plant = int(np.flatnonzero(grid.renewables.kind == "pv")[0])
@@ -45,7 +45,9 @@ def sections() -> Iterator[Section]:
         ("constant", None, 1 + 0 * sun),
         ("PV", str(grid.renewables.name[plant]), sun),
     ):
-        seconds, found = best_of(lambda like=like: simgrid.hosting(scenario, like=like).table, 1)
+        (seconds,), found = in_turn({"all": lambda like=like: simgrid.hosting(scenario, like=like).table}, 1)[
+            "all"
+        ]
         chosen = found[found.limit.str.endswith("vm_max_pu")].nsmallest(_PEER_BUSES, "firm_mw")
         started = time.perf_counter()
         for bus, size_mw in chosen.firm_mw.items():

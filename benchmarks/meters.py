@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute, csv, parquet
 
-from benchmarks.common import Section, best_of, duration, in_new_process, require_same, times
+from benchmarks.common import Section, Timing, duration, in_new_process, in_turn, require_same, times
 from benchmarks.scale import write_study
 from simgrid import load_scenario, open_results
 from simgrid.scenario import Scenario
@@ -77,17 +77,24 @@ def _demand_mwh(scenario: Scenario) -> float:
     return float(sum(scenario.load_p_mw.values(scenario.shapes.window(*span)).sum() for span in spans) / 4)
 
 
-def reading_times(folder: Path, file: str, repeats: int) -> tuple[float, float]:
-    """The seconds that the meters add to loading the scenario, and those that pyarrow needs for the file."""
+def reading_times(folder: Path, file: str, repeats: int) -> tuple[Timing, Timing]:
+    """The time that the meters add to loading the scenario, and the time that pyarrow needs for the file."""
     pa.set_cpu_count(os.cpu_count() or 1)
-    theirs_s, table = best_of(lambda: _by_pyarrow(folder / file), repeats)
-    columns = [column for column in table.columns if pa.types.is_floating(column.type)]
-    theirs_mwh = sum(compute.sum(column).as_py() for column in columns) / 1e3
-    del table, columns
-    ours_s, scenario = best_of(lambda: load_scenario(folder / f"{file}.toml"), repeats)
-    require_same(file, _demand_mwh(scenario), theirs_mwh, 1e-9 * theirs_mwh)
-    bare_s, _ = best_of(lambda: load_scenario(folder / f"{file}.toml", set={"loads.measured": []}), 2)
-    return ours_s - bare_s, theirs_s
+    scenario_file = folder / f"{file}.toml"
+
+    def total_mwh() -> Timing:  # so that only one copy of the table is held
+        ((seconds,), table) = in_turn({file: lambda: _by_pyarrow(folder / file)}, 1)[file]
+        columns = [column for column in table.columns if pa.types.is_floating(column.type)]
+        return Timing([seconds], sum(compute.sum(column).as_py() for column in columns) / 1e3)
+
+    works = {
+        "bare": lambda: load_scenario(scenario_file, set={"loads.measured": []}),
+        "ours": lambda: load_scenario(scenario_file),
+    }
+    works["bare"]()  # imports what loading needs
+    bare, ours, theirs = in_turn(works | {"theirs": total_mwh}, repeats).values()
+    require_same(file, _demand_mwh(ours.answer), theirs.answer, 1e-9 * theirs.answer)
+    return Timing([run_s - bare.seconds for run_s in ours.runs_s]), theirs
 
 
 def whole_run(folder: Path, file: str, energy_mwh: float) -> tuple[float, float]:
@@ -106,10 +113,10 @@ def sections(meters: int = METERS) -> Iterator[Section]:
     with tempfile.TemporaryDirectory() as scratch:
         energy_mwh = write_meters(folder := Path(scratch), meters)
         for layout, (file, _) in LAYOUTS.items():
-            ours_s, theirs_s = reading_times(folder, file, 1 if file.endswith(".csv") else 3)
+            ours, theirs = reading_times(folder, file, 1 if file.endswith(".csv") else 3)
             run_s, peak_mb = whole_run(folder, file, energy_mwh)
             size = f"{(folder / file).stat().st_size / 1e6:,.0f} MB"
-            reading = duration(ours_s), duration(theirs_s), times(ours_s / theirs_s)
+            reading = str(ours), str(theirs), times(ours.seconds / theirs.seconds)
             rows.append((layout, size, *reading, duration(run_s), f"{peak_mb:,.0f} MB"))
     yield Section(
         "Many meters",

@@ -6,7 +6,7 @@ import numpy as np
 
 import simgrid
 from benchmarks import batch_peers
-from benchmarks.common import Section, best_of, duration, require_same, times
+from benchmarks.common import Section, Timing, in_turn, require_same, times
 from benchmarks.year import GRID
 from simgrid._arrays import Floats
 from simgrid.engine import Forecast, Injections
@@ -83,13 +83,14 @@ def sections() -> Iterator[Section]:
         "`Stepper`": _stepper(scenario),
         "`GridEnv`": _environment(scenario),
     }
-    step_s, vm_pu = {}, {}
-    for name, loop in loops.items():
-        loop()
-        seconds, vm_pu[name] = best_of(loop)
-        step_s[name] = seconds / (_PANDAPOWER_STEPS if name.startswith("pandapower") else _STEPS)
-    ours, runpp = vm_pu["`Stepper`"], vm_pu["pandapower, `runpp`"]
-    require_same("voltages", abs(ours - vm_pu["power-grid-model"]).max(), 0, 1e-6)
+    in_turn(loops, 1)  # loads everyone's compiled code
+    per_step = {
+        name: Timing([run_s / (_PANDAPOWER_STEPS if "runpp" in name else _STEPS) for run_s in runs_s], answer)
+        for name, (runs_s, answer) in in_turn(loops).items()
+    }
+    stepper = per_step["`Stepper`"]
+    ours, runpp = stepper.answer, per_step["pandapower, `runpp`"].answer
+    require_same("voltages", abs(ours - per_step["power-grid-model"].answer).max(), 0, 1e-6)
     require_same("voltages", abs(ours[: len(runpp), grid.buses.node] - runpp).max(), 0, 1e-6)
     yield Section(
         "Stepping",
@@ -97,11 +98,10 @@ def sections() -> Iterator[Section]:
         "available and reads the voltages. `Stepper` also moves the clock, clips the setpoints and gives the "
         "loadings and the interval's row; `GridEnv` also solves the state before the action. pandapower "
         "recycles its matrices and runs one day. power-grid-model gets ready injections, and returns node "
-        "voltages and branch loadings by its iterative-current method. Voltages agree to 1e-6 pu. "
-        "Best of three.",
+        "voltages and branch loadings by its iterative-current method. Voltages agree to 1e-6 pu.",
         ("loop", "time per step", "steps per second", "`Stepper` is faster by"),
         [
-            (name, duration(seconds), f"{1 / seconds:,.0f}", times(seconds / step_s["`Stepper`"]))
-            for name, seconds in step_s.items()
+            (name, str(step), f"{1 / step.seconds:,.0f}", times(step.seconds / stepper.seconds))
+            for name, step in per_step.items()
         ],
     )

@@ -1,59 +1,69 @@
 """What a user waits for: whole commands, each in a new process."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.common import Section, duration, in_new_process, require_same, times
+from benchmarks.common import Section, Timing, in_new_process, in_turn, require_same, times
 from benchmarks.year import GRID
+
+_SWEEP = "sweep pv-hosting --vary renewables.pv_scale=1.5,2,2.5,3 --seeds 4"
+
+
+def _command(*words: str, **environment: str) -> Callable[[], Timing]:
+    return lambda: Timing([in_new_process("-m", "simgrid", *words, **environment)[0]])
 
 
 def sections() -> Iterator[Section]:
-    with tempfile.TemporaryDirectory() as scratch:
-        caches = {"NUMBA_CACHE_DIR": f"{scratch}/kernels", "SIMGRID_CACHE_DIR": f"{scratch}/grids"}
-        run = ("run", "rural-feeder", "--out", f"{scratch}/out", "--overwrite")
-        commands = {
-            "`simgrid --help`": ("--help",),
-            "`simgrid run rural-feeder`, the first time: compiles": run,
-            "the same again: three years and the report": run,
-            "`simgrid report` of that": ("report", f"{scratch}/out"),
-            f"`simgrid check {GRID}`, the first time: converts the grid": ("check", GRID),
-            "the same again, from the cache": ("check", GRID),
-            "`simgrid opf pglib:case118_ieee`, the first time: compiles": ("opf", "pglib:case118_ieee"),
-            "the same again": ("opf", "pglib:case118_ieee"),
-        }
-        rows = [
-            (label, duration(in_new_process("-m", "simgrid", *words, **caches)[0]))
-            for label, words in commands.items()
-        ]
-    yield Section(
-        "Whole commands",
-        "Wall time from the shell, Python's start included, beginning with empty caches. One run each.",
-        ("command", "time"),
-        rows,
-    )
+    """Single commands, and a sweep."""
+    yield _commands()
     yield _sweep()
 
 
-def _sweep() -> Section:
-    words = "sweep pv-hosting --vary renewables.pv_scale=1.5,2,2.5,3 --seeds 4"
+def _commands() -> Section:
     with tempfile.TemporaryDirectory() as scratch:
-        in_new_process(
-            "-m", "simgrid", *words.split()[:2], "--out", f"{scratch}/warm", "--set", "renewables.pv_scale=3"
-        )
-        seconds = {
-            jobs: in_new_process(
-                "-m", "simgrid", *words.split(), "--jobs", str(jobs), "--out", f"{scratch}/{jobs}"
-            )[0]
-            for jobs in (1, 2)
+        caches = {"NUMBA_CACHE_DIR": f"{scratch}/kernels", "SIMGRID_CACHE_DIR": f"{scratch}/cache"}
+        run = ("run", "rural-feeder", "--out", f"{scratch}/out", "--overwrite")
+        words = {
+            "`simgrid --help`": ("--help",),
+            "`simgrid run rural-feeder`: three years and the report": (*run, "--threads", "2"),
+            "the same with `--threads 1`": (*run, "--threads", "1"),
+            "the same with `--threads 2 --no-report`": (*run, "--threads", "2", "--no-report"),
+            "`simgrid report` of that": ("report", f"{scratch}/out"),
+            f"`simgrid check {GRID}`": ("check", GRID),
+            "`simgrid opf pglib:case118_ieee`": ("opf", "pglib:case118_ieee"),
         }
-        one, two = (pd.read_csv(Path(scratch, str(jobs), "sweep.csv")).curtailed_mwh for jobs in seconds)
+        commands = {label: _command(*command, **caches) for label, command in words.items()}
+        fill_a_cache = [label for label in words if label.split()[1] in ("run", "check", "opf")]
+        first, later = in_turn({label: commands[label] for label in fill_a_cache}, 1), in_turn(commands)
+    return Section(
+        "Whole commands",
+        "This is the wall time from the shell on two cores, Python's start included. The first time, the "
+        "caches are empty, so that `run` and `opf` compile their kernels and `check` converts the grid.",
+        ("command", "the first time", "later"),
+        [(label, str(first.get(label, "")), str(timing)) for label, timing in later.items()],
+    )
+
+
+def _sweep() -> Section:
+    with tempfile.TemporaryDirectory() as scratch:
+        _command(*_SWEEP.split()[:2], "--out", f"{scratch}/warm", "--set", "renewables.pv_scale=3")()
+        sweeps = {
+            jobs: _command(*_SWEEP.split(), "--jobs", jobs, "--out", f"{scratch}/{jobs}", "--overwrite")
+            for jobs in ("1", "2")
+        }
+        timings = in_turn(sweeps)
+        one, two = (pd.read_csv(Path(scratch, jobs, "sweep.csv")).curtailed_mwh for jobs in sweeps)
     require_same("curtailment", abs(one - two).max(), 0, 1e-9)
     return Section(
         "A sweep on two cores",
-        f"`simgrid {words}`: {len(one)} simulated years, timed as a whole command. Both tables are the same.",
+        f"`simgrid {_SWEEP}` simulates {len(one)} years, with one thread per job. It is timed as a whole "
+        "command, and both tables are the same.",
         ("jobs", "time", "speed"),
-        [(str(jobs), duration(time), times(seconds[1] / time)) for jobs, time in seconds.items()],
+        [
+            (jobs, str(timing), times(timings["1"].seconds / timing.seconds))
+            for jobs, timing in timings.items()
+        ],
     )

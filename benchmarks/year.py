@@ -1,14 +1,15 @@
 """The SimBench MV year: without control beside batch power flows, and under `dca` beside IPOPT."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import simgrid
 from benchmarks import batch_peers
-from benchmarks.common import Section, best_of, duration, in_new_process, require_same, times
+from benchmarks.common import Section, best_of, duration, in_new_process, in_turn, require_same, times
 from benchmarks.ipopt_change import as_power_flow
 from simgrid._arrays import Complexes
 from simgrid.engine.injections import Forecast, Injections
@@ -18,6 +19,9 @@ from simgrid.results import Results, Run, write_report
 from simgrid.scenario import Scenario
 
 GRID = "simbench:1-MV-rural--2-sw"
+_CONTROLLERS = ["none", "rule", "pro_rata", "dca"]
+_PEERS = {"power-grid-model": batch_peers.power_grid_model, "lightsim2grid": batch_peers.lightsim2grid}
+_THREADS = (1, 2)
 _IPOPT_SOLVES = 300
 
 
@@ -29,48 +33,48 @@ def timed_run(scenario: Scenario, controller: str, repeats: int = 5) -> tuple[fl
         return best_of(lambda: simgrid.simulate(scenario, controller, out=next(folders)), repeats)[0], run
 
 
+def simulation(scenario: Scenario, controller: str, threads: int = 1) -> Callable[[], Run]:
+    """The call to time: all of `simulate`, from the loaded scenario to the stored result."""
+    return lambda: simgrid.simulate(scenario, controller, threads=threads)[controller]
+
+
 def sections() -> Iterator[Section]:
+    """The year, one of its solves, and its report."""
     scenario = simgrid.load_scenario(GRID)
     truth = Forecast(Injections(scenario), scenario.shapes.window(0, scenario.time.intervals))
-    runs = {name: timed_run(scenario, name) for name in ("none", "rule", "pro_rata", "dca")}
-    vm_pu, peers = runs["none"][1].table("voltages").to_numpy(), {}
-    for name, build in (
-        ("power-grid-model", batch_peers.power_grid_model),
-        ("lightsim2grid", batch_peers.lightsim2grid),
-    ):
-        peers[name], theirs = best_of(build(scenario.grid, truth.injection_pu))
-        require_same(
-            f"largest voltage difference to {name}",
-            abs(theirs[:, scenario.grid.buses.node] - vm_pu).max(),
-            0,
-            1e-6,
-        )
-    fastest = min(peers.values())
+    runs = simgrid.simulate(scenario, _CONTROLLERS, threads=1)  # also loads the kernels
+    works: dict[str, Callable[[], Any]] = {}
+    for threads in _THREADS:
+        for name, build in _PEERS.items():
+            works[f"{name} {threads}"] = build(scenario.grid, truth.injection_pu, threads=threads)
+        works |= {f"{name} {threads}": simulation(scenario, name, threads) for name in _CONTROLLERS}
+    timings, vm_pu = in_turn(works), runs["none"].table("voltages").to_numpy()
+    cells: dict[str, list[str]] = {name: [f"{name}, no control"] for name in _PEERS}
+    cells |= {name: [f"simgrid, `{name}`"] for name in _CONTROLLERS}
+    for threads in _THREADS:
+        peers = [timings[f"{name} {threads}"] for name in _PEERS]
+        for name, peer in zip(_PEERS, peers, strict=True):
+            difference_pu = abs(peer.answer[:, scenario.grid.buses.node] - vm_pu).max()
+            require_same(f"largest voltage difference to {name}", difference_pu, 0, 1e-6)
+        for name, row in cells.items():
+            timing = timings[f"{name} {threads}"]
+            row += [str(timing), times(min(peer.seconds for peer in peers) / timing.seconds)]
     with tempfile.TemporaryDirectory() as scratch:
         _, peak_mb = in_new_process(
             "-m", "simgrid", "run", GRID, "-c", "none", "-c", "rule", "-c", "dca", "--out", scratch
         )
     yield Section(
         "A year on a real grid",
-        f"`{GRID}`: {len(scenario.grid.nodes)} nodes, {scenario.time.intervals:,} intervals. Our time is "
-        "the whole of `simulate`: "
-        "set-up, profiles, power flows, loadings, the controller and writing Parquet. The peers get the "
-        "same per-unit "
-        "network and ready injections per node, and are timed for the batch solve of voltages alone. "
-        "Every voltage of the uncontrolled year agrees to 1e-6 pu. Best of five runs, and of three for the "
-        "peers.",
-        ("work", "time", "speed beside the faster peer's uncontrolled year"),
-        [
-            (f"{name}, no control", duration(seconds), times(fastest / seconds))
-            for name, seconds in peers.items()
-        ]
-        + [
-            (f"simgrid, `{name}`", duration(seconds), times(fastest / seconds))
-            for name, (seconds, _) in runs.items()
-        ],
-        f"`simgrid run` with all three controllers and the report peaks at {peak_mb:,.0f} MB.",
+        f"`{GRID}` has {len(scenario.grid.nodes)} nodes and {scenario.time.intervals:,} intervals. Our time "
+        "is the whole of `simulate`: set-up, profiles, power flows, loadings, the controller and writing "
+        "Parquet. The peers get the same per-unit network and ready injections per node, and are timed for "
+        "the batch solve of voltages alone. Every voltage of the uncontrolled year agrees to 1e-6 pu. Each "
+        "speed is beside the faster peer's uncontrolled year on as many threads.",
+        ("work", "one thread", "speed", "two threads", "speed"),
+        list(cells.values()),
+        f"`simgrid run` with `none`, `rule`, `dca` and the report peaks at {peak_mb:,.0f} MB.",
     )
-    yield _one_solve(scenario, truth.injection_pu, runs["dca"][1])
+    yield _one_solve(scenario, truth.injection_pu, runs["dca"])
     yield _report(scenario)
 
 
@@ -119,12 +123,19 @@ def _one_solve(scenario: Scenario, injection_pu: Complexes, dca: Run) -> Section
 
 
 def _report(scenario: Scenario) -> Section:
-    runs_s, results = best_of(lambda: simgrid.simulate(scenario, ["none", "rule", "dca"]))
-    report_s, page = best_of(lambda: write_report(Results(results.folder)))
+    three = ["none", "rule", "dca"]
+    results = simgrid.simulate(scenario, three)
+    page = write_report(results)  # imports matplotlib
+    timings = in_turn(
+        {
+            "the three runs": lambda: simgrid.simulate(scenario, three),
+            "the report": lambda: write_report(Results(results.folder)),
+        }
+    )
     return Section(
         "The report",
-        "For the three runs of that year: all metrics as CSV, all plots and the HTML page, from the stored "
-        "files. Best of three.",
-        ("the three runs", "the report", "its size"),
-        [(duration(runs_s), duration(report_s), f"{page.stat().st_size / 1e6:.1f} MB")],
+        "This is the time to write all metrics as CSV, all plots, the HTML page and the explorer from the "
+        "stored runs of that year under `none`, `rule` and `dca`.",
+        (*timings, "the page's size"),
+        [(*map(str, timings.values()), f"{page.stat().st_size / 1e6:.1f} MB")],
     )
