@@ -3,6 +3,7 @@
 import re
 import shlex
 import tomllib
+from importlib import import_module
 
 import matplotlib
 import pytest
@@ -13,6 +14,7 @@ from tests.support import ROOT, run_cli
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 TEXT = {name: path.read_text(encoding="utf-8") for name, path in PAGES.items()}
+STABLE = ("results", "results.plots", "gym", "optimize")  # as docs/architecture.md lists them
 
 
 def blocks(page, language):
@@ -20,9 +22,13 @@ def blocks(page, language):
 
 
 def commands(page):
-    return [
-        line for block in blocks(page, "sh") for line in block.splitlines() if line.startswith("simgrid ")
-    ]
+    return re.findall(r"(?:^|\.venv/bin/)(simgrid .*)", "".join(blocks(page, "sh")), re.MULTILINE)
+
+
+def figures(table):
+    """The rows of a printed comparison, by their label."""
+    rows = re.findall(r"^(\S.*?)((?: +[\d,.]+)+) *$", table, re.MULTILINE)
+    return {label: [float(cell) for cell in cells.replace(",", "").split()] for label, cells in rows}
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
@@ -37,9 +43,14 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_commands_run(page, tmp_path):
+    """A page that shows output shows some rows of what its first command prints."""
+    printed = []
     for line in commands(page):
         done = run_cli(*shlex.split(line, comments=True)[1:], cwd=tmp_path)
         assert done.returncode == 0, (line, done.stderr)
+        printed.append(figures(done.stdout))
+    for shown in map(figures, blocks(page, "output")):
+        assert shown and shown == {label: pytest.approx(printed[0][label], rel=1e-3) for label in shown}
 
 
 def test_the_controller_settings_run():
@@ -50,10 +61,24 @@ def test_the_controller_settings_run():
 
 @pytest.mark.parametrize("name", known_names()[1:])
 def test_every_option_is_in_the_manual(name):
-    manual = TEXT["controllers.md"] + TEXT["opf.md"]
+    manual = TEXT["controllers.md"]
     assert not [
         option.name for option in options_of(controller_class(name)) if f"`{option.name}" not in manual
     ]
+
+
+@pytest.mark.parametrize("module", ["simgrid", *(f"simgrid.{name}" for name in STABLE)])
+def test_every_stable_name_is_in_the_python_reference(module):
+    listed = re.findall(r"^::: .*\.(\w+)$", TEXT["api.md"], re.MULTILINE)
+    listed += re.findall(r"`([A-Z]+)`", TEXT["api.md"])  # constants are only named
+    assert set(import_module(module).__all__) <= set(listed)
+
+
+def test_the_readme_lists_the_pages_in_the_order_of_the_site():
+    navigation = (ROOT / "mkdocs.yml").read_text(encoding="utf-8").partition("index.md")[2]
+    listed = re.findall(r"\(docs/([\w-]+\.md)\)", "".join(re.findall(r"(?m)^\|.*", TEXT["README.md"])))
+    assert listed == re.findall(r"[\w-]+\.md", navigation)
+    assert set(listed) == set(PAGES) - {"README.md"}
 
 
 @pytest.mark.parametrize("page", PAGES)
