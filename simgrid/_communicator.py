@@ -51,6 +51,10 @@ class Communicator:
         """Every process's item, by rank."""
         return [item]
 
+    def broadcast(self, item: T) -> T:
+        """The first process's item."""
+        return item
+
     def deliver(self, item: Any, to: int | None) -> list[Any]:
         """Send an item to one process or none, and return what was sent here. Senders don't receive."""
         return [] if to is None else [item]
@@ -59,9 +63,9 @@ class Communicator:
         """This process's run of `count` things that are divided evenly and in order."""
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
-    def divided(self, count: int, work: Callable[["Communicator"], T]) -> list[T]:
-        """Run `work` in no more processes than there are things to divide. All get all results, by rank."""
-        return [work(self)]
+    def divided(self, count: int, work: Callable[["Communicator"], T]) -> T:
+        """Run `work` in no more processes than there are things to divide. The rest get the first's result."""
+        return work(self)
 
     @contextmanager
     def together(self) -> Iterator[None]:

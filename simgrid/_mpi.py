@@ -32,7 +32,7 @@ _INTERRUPTED = 130  # the shell's status for Ctrl-C
 
 
 class _Operation(IntEnum):
-    FAILED, DONE, SUM, MAX, ADD_UP, EVERYONE, DELIVER, SPLIT = range(8)
+    FAILED, DONE, SUM, MAX, ADD_UP, EVERYONE, BROADCAST, DELIVER, SPLIT = range(9)
 
 
 def launched_processes() -> int:
@@ -132,6 +132,13 @@ class MpiCommunicator(Communicator):
         with self._in_transit():
             return self._comm.allgather(item)
 
+    def broadcast(self, item: T) -> T:
+        """As in `Communicator`."""
+        self._meet(_Operation.BROADCAST)
+        with self._in_transit():
+            received = self._comm.bcast(item)
+        return received if self.rank else item
+
     def deliver(self, item: Any, to: int | None) -> list[Any]:
         """The header tells each process from whom to receive."""
         addresses = self._meet(_Operation.DELIVER, 0, -1 if to is None else to)[:, 0]
@@ -140,10 +147,10 @@ class MpiCommunicator(Communicator):
                 self._comm.send(item, to)
             return [self._comm.recv(source=int(rank)) for rank in np.flatnonzero(addresses == self.rank)]
 
-    def divided(self, count: int, work: Callable[[Communicator], T]) -> list[T]:
+    def divided(self, count: int, work: Callable[[Communicator], T]) -> T:
         """The processes that are too many sleep until the others are done."""
         if count >= self.size:
-            return self.everyone(work(self))
+            return work(self)
         self._meet(_Operation.SPLIT, count)
         with self._in_transit():
             part = self._comm.Split(int(self.rank >= count), self.rank)
@@ -155,7 +162,7 @@ class MpiCommunicator(Communicator):
                     result = work(few)
         finally:
             part.Free()
-        return self.everyone(result)[:count]  # type: ignore[return-value]
+        return self.broadcast(result)  # type: ignore[return-value]
 
     @contextmanager
     def together(self) -> Iterator[None]:

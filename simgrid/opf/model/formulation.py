@@ -47,24 +47,21 @@ class Named(NamedTuple):
 
 
 class Formulation:
-    """Collects border variables and rows. Powers go in as MW, energies as MWh, and costs per those.
+    """Collects border variables and rows. Powers go in as MW, energies as MWh, and costs per those."""
 
-    With several `processes`, the network has only this one's blocks, and this is its part of the programme.
-    """
-
-    def __init__(self, network: AcNetwork, injection_mva: Complexes, processes: Communicator = ALONE) -> None:
+    def __init__(self, network: AcNetwork, injection_mva: Complexes) -> None:
         """`injection_mva[block, node]` is what no variable controls; see `AcNetwork.loaded`."""
         self.network, self.layout, self.unit_mw = network, network.layout, network.unit_mw
         self._injection_mva, self._rhs = injection_mva, [network.rhs.copy()]
         self._lower, self._upper, self._start = [network.lower], [network.upper], [network.x_start]
         self._costs: list[tuple[int, Ints, ArrayLike]] = []
         self._entries: list[tuple[Ints, Ints, Floats]] = []
-        self.processes = processes
+        self.processes = ALONE  # see `divide`
         self._shared_variables: list[tuple[Ints, Ints]] = []
         self._shared_rows: list[tuple[Ints, Ints]] = []
         self.named: list[Named] = []
         self.tags: list[tuple[str, Ints, Ints, Ints | int]] = []
-        self.constant = 0.0  # this part's, of the objective
+        self.constant = 0.0  # of the objective
         self.scale: float | None = None  # see Program
         self.priced_blocks = self.layout.blocks  # the first so many have costs of their own
         self.variable_count = self.row_count = self.layout.size
@@ -134,6 +131,10 @@ class Formulation:
     def share_rows(self, rows: Ints, keys: Ints) -> None:
         """Add these rows to those that other processes give this key in this same call, both sides."""
         self._shared_rows.append((rows, keys + len(self._shared_rows) * _KEYS))
+
+    def divide(self, processes: Communicator) -> None:
+        """Make this one process's part of a programme. Each calls this once it has added everything."""
+        self.processes, self.constant = processes, processes.sum(self.constant)
 
     def _overlap(self) -> Overlap:
         if self.processes.size == 1:
