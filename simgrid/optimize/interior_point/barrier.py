@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize
 
 from simgrid.optimize.interior_point.newton import NewtonSystem
-from simgrid.optimize.interior_point.residuals import Errors, Problem, State, moved, step_lengths
+from simgrid.optimize.interior_point.residuals import Errors, Problem, State, moved
 from simgrid.optimize.interior_point.vectors import gap_after, largest, total_product
 
 _PATIENCE = 15  # iterations without progress
@@ -35,9 +35,12 @@ class Barrier:
             self._least_mean, self._idle = self._mean, 0
         # The residuals have a share in the duality gap too, and a μ far below it jams the steps.
         (_, y, _, z), (_, equality, side) = state.point, state.residuals
-        self._base = max(self._mean, (total_product(equality, y) + total_product(side, z)) / problem.pairs)
+        share = problem.processes.sum(total_product(equality, y) + total_product(side, z))
+        self._base = max(self._mean, share / problem.pairs)
         if self.held:
-            off_centre = largest(state.point.s * state.point.z - self.mu * problem.present)
+            off_centre = problem.processes.max(
+                largest(state.point.s * state.point.z - self.mu * problem.present)
+            )
             if max(errors.primal, errors.dual, off_centre) <= max(10 * self.mu, 1e-7):
                 self.mu = max(min(0.2 * self.mu, self.mu**1.5), self._floor)
             self.held = self._rule == "monotone" or self._idle > 0
@@ -68,17 +71,16 @@ class Barrier:
     def _vanderbei(self, system: NewtonSystem) -> float:
         """Torres (3.38–39): σ grows with the distance from the central path."""
         point = system.state.point
-        centrality = (point.s * point.z).min(where=point.z > 0, initial=self._mean) / self._mean
+        least = (point.s * point.z).min(where=point.z > 0, initial=self._mean)
+        centrality = self._problem.processes.min(least) / self._mean
         return 0.1 * min(0.05 * (1 - centrality) / centrality, 2.0) ** 3
 
     def _mehrotra(self, system: NewtonSystem) -> float:
         """After Torres (4.7–8): σ is the square of the share of the gap that the predictor would leave."""
         point, affine = system.state.point, system.affine
         primal, dual = system.affine_lengths
-        left = (
-            gap_after(point.s, affine.s, primal, point.z, affine.z, dual) / self._problem.pairs / self._mean
-        )
-        return min(left, 1.0) ** 2
+        gap = self._problem.processes.sum(gap_after(point.s, affine.s, primal, point.z, affine.z, dual))
+        return min(gap / self._problem.pairs / self._mean, 1.0) ** 2
 
     def _quality(self, system: NewtonSystem) -> float:
         """The σ that minimises the linear prediction of the squared residuals after the step."""
@@ -86,15 +88,18 @@ class Barrier:
         centring = moved(system.solve(system.aim(self._mean)), affine, -1.0, -1.0)
         dual, equality, side = system.state.residuals
         dual = dual * self._problem.dual_weight(system.state)
-        primal_error = (equality @ equality + side @ side) / (len(equality) + len(side))
-        dual_error = dual @ dual / len(dual)
+        processes = self._problem.processes
+        primal_error, rows, dual_error, variables = processes.sums(
+            equality @ equality + side @ side, len(equality) + len(side), dual @ dual, len(dual)
+        )
+        primal_error, dual_error = primal_error / rows, dual_error / variables
 
         def quality(log_sigma: float) -> float:
             step = moved(affine, centring, np.exp(log_sigma), np.exp(log_sigma))
-            primal, dual = step_lengths(point, step, 0.995)
+            primal, dual = self._problem.step_lengths(point, step, 0.995)
             products = (point.s + primal * step.s) * (point.z + dual * step.z)
             left = (1 - primal) ** 2 * primal_error + (1 - dual) ** 2 * dual_error
-            return float(left + products @ products / self._problem.pairs)
+            return float(left + processes.sum(products @ products) / self._problem.pairs)
 
         bounds = np.log(1e-4), np.log(2.0)
         best = optimize.minimize_scalar(quality, bounds=bounds, method="bounded", options={"xatol": 0.2})

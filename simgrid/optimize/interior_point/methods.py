@@ -6,7 +6,7 @@ import numpy as np
 
 from simgrid.optimize.interior_point.newton import NewtonSystem
 from simgrid.optimize.interior_point.program import Point
-from simgrid.optimize.interior_point.residuals import Residuals, moved, step_lengths
+from simgrid.optimize.interior_point.residuals import Residuals, moved
 from simgrid.optimize.interior_point.vectors import gap_after
 
 _CORRECTIONS = 3  # at most, after the first
@@ -39,13 +39,13 @@ def composite_newton(system: NewtonSystem, mu: float) -> Point:
     step = predictor_corrector(system, mu)
     for _ in range(_CORRECTIONS):
         if (
-            min(step_lengths(state.point, step)) < 0.9
+            min(problem.step_lengths(state.point, step)) < 0.9
         ):  # the end of the step says little if it is out of reach
             break
         end = problem.evaluate(moved(state.point, step, 1.0, 1.0))
         aim = mu - end.point.s * end.point.z
         again = moved(step, system.refined(system.solve(aim, end.residuals), end.residuals), 1.0, 1.0)
-        if min(step_lengths(state.point, again)) < 0.9:
+        if min(problem.step_lengths(state.point, again)) < 0.9:
             break
         further = problem.evaluate(moved(state.point, again, 1.0, 1.0))
         if not sum(problem.errors(further)[:2]) < sum(problem.errors(end)[:2]):
@@ -60,14 +60,14 @@ def centrality_corrections(system: NewtonSystem, mu: float) -> Point:
     step, residuals = _corrected(system, mu, system.affine)
     none = Residuals(*(np.zeros(len(part)) for part in residuals))
     for _ in range(_CORRECTIONS):
-        lengths = step_lengths(point, step)
+        lengths = system.problem.step_lengths(point, step)
         if min(lengths) > 0.9:
             break
         primal, dual = (min(length + 0.2, 1.0) for length in lengths)
         products = (point.s + primal * step.s) * (point.z + dual * step.z)
         aim = np.maximum(np.clip(products, 0.1 * mu, 10 * mu) - products, -10 * mu)
         again = moved(step, system.solve(aim, none), 1.0, 1.0)
-        longer = step_lengths(point, again)
+        longer = system.problem.step_lengths(point, again)
         if min(longer) < min(lengths) or sum(longer) < sum(lengths) + 0.02:
             break
         step = again
@@ -78,7 +78,7 @@ def _corrected(system: NewtonSystem, mu: float, predictor: Point) -> tuple[Point
     """(4.9). The second-order terms fade out where little of the predictor can be taken."""
     problem, state = system.problem, system.state
     primal, dual = (
-        system.affine_lengths if predictor is system.affine else step_lengths(state.point, predictor)
+        system.affine_lengths if predictor is system.affine else problem.step_lengths(state.point, predictor)
     )
     residuals = state.residuals
     if problem.program.functions.quadratic and primal > 0.5:
@@ -96,9 +96,11 @@ def _corrected(system: NewtonSystem, mu: float, predictor: Point) -> tuple[Point
 def _promise(system: NewtonSystem, step: Point) -> float:
     """The share of the residuals and of the gap that would be left after the step."""
     point = system.state.point
-    primal, dual = step_lengths(point, step)
-    left = gap_after(point.s, step.s, primal, point.z, step.z, dual) / (point.s @ point.z + 1e-300)
-    return float(2 - primal - dual + left)
+    primal, dual = system.problem.step_lengths(point, step)
+    left, gap = system.problem.processes.sums(
+        gap_after(point.s, step.s, primal, point.z, step.z, dual), point.s @ point.z
+    )
+    return float(2 - primal - dual + left / (gap + 1e-300))
 
 
 DIRECTIONS: dict[str, Callable[[NewtonSystem, float], Point]] = {

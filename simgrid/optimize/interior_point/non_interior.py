@@ -23,7 +23,8 @@ class NonInteriorStepper:
     def errors(self, state: State) -> Errors:
         """A negative slack is a violated limit, and a negative multiplier a wrong sign."""
         primal, dual, gap = self._problem.errors(state)
-        return Errors(max(primal, -state.point.s.min()), max(dual, -state.point.z.min()), gap)
+        overrun, wrong_sign = self._problem.processes.maxima(-state.point.s.min(), -state.point.z.min())
+        return Errors(max(primal, overrun), max(dual, wrong_sign), gap)
 
     def slopes(self, state: State, errors: Errors, gap_wanted: float) -> tuple[Floats, Floats]:
         """Update μ by (5.38). The slopes are those of (5.26), times the square root."""
@@ -64,4 +65,4 @@ class NonInteriorStepper:
         """‖Ψ‖², (5.29)."""
         dual, equality, side = state.residuals
         parts = dual * self._problem.dual_weight(state), equality, side, self._psi(state.point)
-        return float(sum(part @ part for part in parts))
+        return self._problem.processes.sum(float(sum(part @ part for part in parts)))

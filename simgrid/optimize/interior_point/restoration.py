@@ -49,6 +49,5 @@ def worst_violation(problem: Problem, state: State) -> float:
     """By how much a point of the feasibility problem misses the hard limits of the original."""
     counts = problem.program.penalty[problem.soft] != _ALREADY_SOFT
     excess, missed = state.point.s[len(problem.bound) :][counts], state.point.x[-2 * len(problem.rhs) :]
-    return max(
-        largest(excess), largest(missed), largest(state.residuals.equality), largest(state.residuals.side)
-    )
+    parts = excess, missed, state.residuals.equality, state.residuals.side
+    return problem.processes.max(max(largest(part) for part in parts))

@@ -59,9 +59,11 @@ def warm_start(problem: Problem, guess: Guess) -> Point:
     state = problem.evaluate(Point(x, y * problem.rows, np.zeros(len(problem.present)), z * present))
     dual, equality, overrun = state.residuals
     room = 1 - present - overrun
-    size = max(total(y) / len(y), 1.0)  # large where the guess pays penalties
+    size = max(
+        problem.processes.sum(total(y)) / problem.row_count, 1.0
+    )  # large where the guess pays penalties
     misfit = total_product(dual, problem.dual_weight(state)) / size + total(equality) + total(overrun.clip(0))
-    mu = guess.mu or size * min(max(3e3 * (misfit / problem.pairs) ** 2, 1e-6), 0.1)
+    mu = guess.mu or size * min(max(3e3 * (problem.processes.sum(misfit) / problem.pairs) ** 2, 1e-6), 0.1)
     s = np.empty(len(z))
     _back_off(room, mu, s, z)
     return _completed(problem, x, y, s, z, room, mu)
