@@ -64,7 +64,7 @@ class Communicator:
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
 
     def divided(self, count: int, work: Callable[["Communicator"], T]) -> T:
-        """Run `work` in no more processes than there are things to divide. The rest get the first's result."""
+        """Run `work` in at most `count` processes. Those left over get the first's result."""
         return work(self)
 
     @contextmanager

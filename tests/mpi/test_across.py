@@ -10,7 +10,7 @@ from tests.optimize.test_kkt import random_border, random_layout, random_matrix,
 
 
 def part(rank, kind, convex):
-    """A process's problem. Its last three variables are common to all, and its stores' rows meet the next's."""
+    """A process's problem. All share its last three variables, and its stores' rows meet the next's."""
     rng, blocks = np.random.default_rng(rank), 3 if rank == 1 else 2
     layout = random_layout(rng, blocks)
     border = random_border(rng, layout, kind)
