@@ -35,17 +35,25 @@ class Chain:
                 raise InputError(*(f"controller '{name}': {problem}" for problem in error.problems)) from None
             except Exception as error:
                 raise ControllerError(f"controller '{name}' failed to start: {cause_of(error)}") from error
-        self._independent = [place for place, (_, link) in enumerate(self.links) if _is_independent(link)]
-        self._cold = self._copies(self._independent)
 
     @property
     def has_independent_spans(self) -> bool:
-        """Whether every controller, having started, lets copies of itself work on several spans at once."""
-        return len(self._independent) == len(self.links)
+        """Whether every controller, having started, lets copies of itself work on several spans at once.
 
-    def begin_span(self) -> None:
-        """End the warm starts of controllers with `independent_spans`, on one thread as on several."""
-        self._put_back({key: values.copy() for key, values in self._cold.items()}, self._independent)
+        A subclass may have added a memory or a side effect, so what a parent class says doesn't count.
+        """
+        return all(
+            "independent_spans" in vars(type(controller)) and controller.independent_spans
+            for _, controller in self.links
+        )
+
+    def begin_span(self, system: System) -> None:
+        """Tell each controller that a span has opened."""
+        for name, controller in self.links:
+            try:
+                controller.begin_span()
+            except Exception as error:
+                raise _failure(name, system, error) from error
 
     def decide(self, system: System, applied: Applied, log: ControlLog) -> Applied:
         """The setpoints of the present interval, once each controller has had its say after `applied`."""
@@ -61,10 +69,7 @@ class Chain:
                 if asked is not None:
                     applied, observation = carry_out(asked, system, applied, log), None
             except (Exception, SystemExit) as error:
-                place = f"{system.scenario.time.at(system.interval):%Y-%m-%d %H:%M} UTC"
-                raise ControllerError(
-                    f"controller '{name}' failed at {place} (interval {system.interval}): {cause_of(error)}"
-                ) from error
+                raise _failure(name, system, error) from error
         return applied
 
     def can_resume(self) -> bool:
@@ -73,11 +78,8 @@ class Chain:
 
     def save(self) -> dict[str, np.ndarray]:
         """Copies of all that the controllers remember, for a checkpoint."""
-        return self._copies(range(len(self.links)))
-
-    def _copies(self, places: Sequence[int]) -> dict[str, np.ndarray]:
         saved = {}
-        for key, owner, attribute in self._remembered(places):
+        for key, owner, attribute in self._remembered():
             saved[key] = np.array(getattr(owner, attribute, None))
             if saved[key].dtype.kind not in "biufc":
                 name = self.links[int(key.split(".")[1])][0]
@@ -86,10 +88,7 @@ class Chain:
 
     def restore(self, saved: Mapping[str, np.ndarray]) -> None:
         """Put back what `save` returned."""
-        self._put_back(saved, range(len(self.links)))
-
-    def _put_back(self, saved: Mapping[str, np.ndarray], places: Sequence[int]) -> None:
-        for key, owner, attribute in self._remembered(places):
+        for key, owner, attribute in self._remembered():
             value, present = saved[key], getattr(owner, attribute, None)
             if isinstance(present, np.ndarray) and (present.shape, present.dtype) == (
                 value.shape,
@@ -100,17 +99,18 @@ class Chain:
                 plain = value.ndim == 0 or isinstance(present, list)
                 setattr(owner, attribute, value.tolist() if plain else value)
 
-    def _remembered(self, places: Sequence[int]) -> Iterator[tuple[str, Any, str]]:
-        for place in places:
-            controller = self.links[place][1]
+    def _remembered(self) -> Iterator[tuple[str, Any, str]]:
+        for place, (_, controller) in enumerate(self.links):
             for path in controller.remembers or ():
                 *parts, attribute = path.split(".")
                 yield f"controller.{place}.{path}", reduce(getattr, parts, controller), attribute
 
 
-def _is_independent(controller: Controller) -> bool:
-    """A subclass may have added a memory or a side effect, so what its parent says doesn't count."""
-    return "independent_spans" in vars(type(controller)) and controller.independent_spans
+def _failure(name: str, system: System, error: BaseException) -> ControllerError:
+    place = f"{system.scenario.time.at(system.interval):%Y-%m-%d %H:%M} UTC"
+    return ControllerError(
+        f"controller '{name}' failed at {place} (interval {system.interval}): {cause_of(error)}"
+    )
 
 
 def carry_out(asked: Setpoints, system: System, applied: Applied, log: ControlLog) -> Applied:

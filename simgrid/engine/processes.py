@@ -17,16 +17,21 @@ from simgrid.scenario.model import Outage, Scenario
 UserProcess = Callable[[simpy.Environment, World], Process]
 
 
-def profile_process(
-    env: simpy.Environment, world: World, scenario: Scenario, first: int, last: int
-) -> Process:
-    """Hands over the profiles of loads and renewables, many intervals at a time, to be solved as a block.
+def span_cuts(scenario: Scenario, first: int, last: int) -> list[int]:
+    """The intervals at which spans begin and end, from `first` to `last`. A user's process can add more.
 
-    The cuts are the same wherever a run resumes, so that it does the same arithmetic.
+    They are the same wherever a run resumes, so that it does the same arithmetic.
     """
     cuts = {*range(0, last, SPAN_INTERVALS), first, last}
     cuts.update(cut for outage in scenario.outages for cut in (outage.first, outage.last))
-    for start, stop in pairwise(sorted(cut for cut in cuts if first <= cut <= last)):
+    return sorted(cut for cut in cuts if first <= cut <= last)
+
+
+def profile_process(
+    env: simpy.Environment, world: World, scenario: Scenario, first: int, last: int
+) -> Process:
+    """Hands over the profiles of loads and renewables, many intervals at a time, to be solved as a block."""
+    for start, stop in pairwise(span_cuts(scenario, first, last)):
         world.hand_over_profiles(start, scenario.shapes.window(start, stop))
         yield env.timeout((stop - start) * world.step_s)
 

@@ -44,12 +44,15 @@ class Controller:
     remembers: tuple[str, ...] | None = None
 
     #: If true, no span of intervals needs those before it, so copies of the controller may work on several
-    #: at once, on threads. What it `remembers` is then only a warm start: each span begins with it as `start`
-    #: left it. A class has to say this itself, since it isn't inherited; `start` may take it back.
+    #: at once, on threads. Each is a `deepcopy` that is started anew. A class has to say this itself, since
+    #: it isn't inherited; `start` may take it back.
     independent_spans: bool = False
 
     def start(self, setup: Setup) -> None:
         """Prepare for a run. Raise `InputError` if the scenario doesn't suit the controller."""
+
+    def begin_span(self) -> None:
+        """Called as each span opens. With `independent_spans`, drop any warm start here."""
 
     def needs_call(self, states: StatesAhead) -> Bools:
         """Per interval of a block solved ahead, whether `control` might return anything but None.

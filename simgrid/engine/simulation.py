@@ -1,23 +1,21 @@
 """The main loop. `simulate` and `Stepper` both run it."""
 
 from collections.abc import Callable, Generator, Mapping, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import replace
 
 import numpy as np
 
-from simgrid._garbage import collected_rarely
 from simgrid.engine.chain import Chain, setup_of
 from simgrid.engine.grid_state import GridState
 from simgrid.engine.processes import Clock, UserProcess
 from simgrid.engine.recording.control_log import ControlLog
-from simgrid.engine.recording.recorder import Recorder
 from simgrid.engine.recording.tabulate import SpanTables, Tabulator
 from simgrid.engine.setpoints import Applied
 from simgrid.engine.skipping import skipper
 from simgrid.engine.span import Columns
 from simgrid.engine.switching import Switching
 from simgrid.engine.system import System
-from simgrid.errors import ControllerError
 from simgrid.scenario.model import Scenario
 
 OnSpan = Callable[[int, dict[str, Columns]], None]  # the span's length, and the devices' own tables
@@ -30,6 +28,7 @@ class Simulation:
     def __init__(self, scenario: Scenario, chain: Chain, processes: Sequence[UserProcess] = ()) -> None:
         self.scenario, self.chain, self._processes = scenario, chain, processes
         self._switching = Switching(replace(scenario.grid, profiles=None), scenario.enforce_q_limits)
+        self.abandoned = False  # another thread sets this to end the loop at the next interval
         self.start_again()
 
     def start_again(self) -> None:
@@ -54,7 +53,7 @@ class Simulation:
             clock.run_to(first)  # profiles are handed over, outages begin and end
             span = system.open(clock.world.conditions(first), late_start)
             self.log = log = ControlLog(system)
-            chain.begin_span()
+            chain.begin_span(system)
             for device in system.devices.values():
                 if process := device.process(clock.env):
                     clock.env.process(process)
@@ -62,6 +61,8 @@ class Simulation:
             skip_from = None if on_interval else skipper(system, chain)
             row = skip_from(0) if skip_from else 0
             while clock.run_through(first + row):  # EVs come and go; a user's process can end the span
+                if self.abandoned:
+                    raise CancelledError
                 system.begin(row)
                 applied = (yield) if on_interval else {}
                 applied = chain.decide(system, applied, log)
@@ -78,39 +79,33 @@ class Simulation:
                 on_span(count, own_tables)
             first, late_start = first + count, False
 
-    @collected_rarely()
-    def record(self, recorder: Recorder, progress: Callable[[int], None]) -> None:
-        """Run what the recorder doesn't have yet. `progress` is told how many intervals are done."""
-        system = self.system
+    def run(self, first: int, last: int, on_span: OnSpan) -> None:
+        """Go through the intervals first ≤ t < last without a pause."""
+        next(self.loop(first, last, self.scenario.seed, on_span, None), None)
 
-        def on_span(count: int, own_tables: dict[str, Columns]) -> None:
-            recorder.add(
-                self.tabulator.tables(count, self.log, own_tables), system.save() | self.chain.save()
-            )
-            progress(recorder.intervals)
+    @property
+    def has_independent_spans(self) -> bool:
+        """Whether a span needs nothing of those before it but the positions of taps and capacitors."""
+        return self.chain.has_independent_spans and not (self.system.with_memory or self._processes)
 
-        if recorder.intervals:
-            self._restore(recorder.checkpoint)
-        try:
-            next(
-                self.loop(
-                    recorder.intervals, self.scenario.time.intervals, self.scenario.seed, on_span, None
-                ),
-                None,
-            )
-        except ControllerError as failure:
-            recorder.stop(self._unfinished(recorder.intervals), str(failure))
-            raise
+    def tables(self, count: int, own_tables: dict[str, Columns]) -> SpanTables:
+        """All that is recorded of the span that has just closed."""
+        return self.tabulator.tables(count, self.log, own_tables)
 
-    def _unfinished(self, recorded: int) -> SpanTables | None:
+    def unfinished(self, recorded: int) -> SpanTables | None:
         """The tables of the span in which a controller or a process failed, up to that interval."""
         system = self.system
         if not hasattr(system, "span") or system.span.first < recorded:
             return None
         count = max(system.row, self.log.done)
-        return self.tabulator.tables(count, self.log, system.close(count))
+        return self.tables(count, system.close(count))
 
-    def _restore(self, saved: Mapping[str, np.ndarray]) -> None:
+    def save(self) -> dict[str, np.ndarray]:
+        """A checkpoint: copies of all that devices and controllers carry from one span to the next."""
+        return self.system.save() | self.chain.save()
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        """Put back what `save` returned."""
         self.system.restore(saved)
         self.chain.restore(saved)
         self._restored = True

@@ -37,7 +37,7 @@ class System:
     def __init__(self, scenario: Scenario, switching: Switching) -> None:
         self.scenario = scenario
         self.grid = grid = switching.intact.grid
-        self.gauges = switching.intact.gauges
+        self.intact_solver, self.gauges = switching.intact, switching.intact.gauges
         self.devices = {kind.name: kind(scenario) for kind in KINDS}
         self.renewables = cast(Renewables, self.devices[Renewables.name])
         self.vehicles = cast(Vehicles, self.devices[Vehicles.name])
@@ -48,7 +48,7 @@ class System:
         self._switching = switching
         size = min(SPAN_INTERVALS, scenario.time.intervals)
         self._injection_pu = np.zeros((size, len(grid.connections)), complex)
-        self._flows = self._switching.intact.new_flows(size)
+        self._flows = self.intact_solver.new_flows(size)
 
     def open(self, conditions: Conditions, late_start: bool = False) -> Span:
         """Begin a span under these conditions. `late_start` marks the first of a run that starts midway."""

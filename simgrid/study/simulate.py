@@ -16,6 +16,7 @@ from simgrid.engine import Controller
 from simgrid.engine.chain import Chain, setup_of
 from simgrid.engine.processes import UserProcess, checked_processes, process_name
 from simgrid.engine.recording.recorder import Recorder
+from simgrid.engine.running import record
 from simgrid.engine.simulation import Simulation
 from simgrid.errors import ControllerError, InputError, SimgridError
 from simgrid.kernels.compiling import work_clock
@@ -58,7 +59,7 @@ class Job:
 
     def run(self, folder: Path, progress: Progress | None = None) -> str | None:
         """Do what the folder doesn't hold yet. Returns the message if a controller failed."""
-        chain, record = self.chain(), manifest.run_manifest(self.scenario, self.name, self.describe())
+        chain, described = self.chain(), manifest.run_manifest(self.scenario, self.name, self.describe())
         stored = layout.read_json(folder / layout.MANIFEST) if (folder / layout.MANIFEST).exists() else {}
         if stored.get("status") == "complete":
             return None
@@ -68,19 +69,23 @@ class Job:
         if (
             chain.can_resume()
             and not self.processes
-            and stored.get("versions", {}).get("simgrid") == record["versions"]["simgrid"]
-            and stored.get("checkpoint_layout") == record["checkpoint_layout"]
+            and stored.get("versions", {}).get("simgrid") == described["versions"]["simgrid"]
+            and stored.get("checkpoint_layout") == described["checkpoint_layout"]
         ):
-            record["checkpoint"] = stored.get("checkpoint")
-        recorder = Recorder(folder, record, started)
+            described["checkpoint"] = stored.get("checkpoint")
+        recorder = Recorder(folder, described, started)
         try:
-            simulation.record(recorder, lambda done: progress(self.name, done) if progress else None)
+            record(simulation, recorder, partial(progress or _ignore, self.name), self.threads)
         except ControllerError as error:
             return str(error)
         except KeyboardInterrupt:
             recorder.flush()
             raise
         return None
+
+
+def _ignore(name: str, intervals: int) -> None:
+    """Progress that nobody has asked to hear of."""
 
 
 @contextmanager

@@ -79,11 +79,11 @@ def test_a_controller_with_unknown_state_starts_again(tmp_path):
 def test_a_full_disk_loses_nothing_that_was_finished(tmp_path, monkeypatch, writes):
     study, write_table, allowed = busy_scenario(), pq.write_table, iter(range(writes))
 
-    def until_full(table, path, **options):
+    def until_full(table, stream, **options):
         if next(allowed, None) is None:
-            path.write_bytes(b"PAR1 half a file")
+            stream.write(b"PAR1 half a file")
             raise OSError(errno.ENOSPC, "No space left on device")
-        write_table(table, path, **options)
+        write_table(table, stream, **options)
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(recorder, "_FLUSH_AFTER_S", 0)

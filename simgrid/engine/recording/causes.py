@@ -18,7 +18,7 @@ _labels: WeakKeyDictionary[Gauges, Columns] = WeakKeyDictionary()
 def causes_table(system: System, reports: Floats) -> Columns:
     """The columns for the rows of `reports`: a row of the span, then an entry of `Setpoints.causes`."""
     if system.gauges not in _labels:
-        _labels[system.gauges] = _label(system.grid, system.solver)
+        _labels[system.gauges] = _label(system.grid, system.intact_solver)
     labels, (row, limit) = _labels[system.gauges], reports[:, :2].T.astype(np.int64)
     return {
         "time": system.span.time[row],

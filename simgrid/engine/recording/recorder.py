@@ -6,7 +6,9 @@ that is renamed. The manifest says how many parts count, so a run that is killed
 
 import json
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,8 @@ from simgrid.results.store.totals import add_totals, no_totals
 _FLUSH_AFTER_S = 5.0  # what a kill can cost
 _PART_CELLS = 10_000_000  # of the widest table; each column of each part has a fixed cost in Parquet
 _PART_INTERVALS = (1_920, 19_200)
+_WRITE_BUFFER_BYTES = 2**18  # without one, each column costs several system calls
+_BATCH_ROWS = 2**15  # Arrow encodes this many values at a time; more than a part has
 _TIME = pa.timestamp("us", "UTC")
 _MOSTLY_ZERO = ("curtailment", "ev_power", "ev_soc")  # the others don't compress
 
@@ -108,6 +112,7 @@ class Recorder:
         self._lists: dict[str, list[Columns]] = {}
         self._written = self.intervals
         self._whole = True  # false while a span is half taken in
+        self._map: Callable[..., Iterator[None]] = map  # over the tables of a part
         folder.mkdir(parents=True, exist_ok=True)
         self._commit("incomplete")
         layout.remove_parts(folder, self._parts)
@@ -116,6 +121,16 @@ class Recorder:
     def intervals(self) -> int:
         """How many intervals have been taken, written or not."""
         return int(self._totals["intervals"])
+
+    @contextmanager
+    def writing_on(self, threads: int) -> Iterator[None]:
+        """In here, the tables of a part are written side by side on this many threads."""
+        with ThreadPoolExecutor(threads, "simgrid") as pool:
+            self._map = pool.map if threads > 1 else map
+            try:
+                yield
+            finally:
+                self._map = map
 
     def add(self, span: SpanTables, checkpoint: Mapping[str, np.ndarray]) -> None:
         """Take a finished span, and the state from which the run would go on."""
@@ -163,16 +178,25 @@ class Recorder:
     def _write_part(self) -> None:
         tables = {name: buffer.table(buffer.count) for name, buffer in self._buffers.items() if buffer.count}
         tables |= {name: _table(spans) for name, spans in self._lists.items()}
-        for name, table in tables.items():
-            with layout.replacing(layout.part_path(self._folder, name, self._parts)) as path:
-                compression = "lz4" if name in _MOSTLY_ZERO else "none"
-                pq.write_table(
-                    table, path, compression=compression, use_dictionary=False, write_statistics=False
-                )
+        list(self._map(self._write_table, tables, tables.values()))
         for buffer in self._buffers.values():
             buffer.count = 0
         self._lists.clear()
         self._parts, self._written = self._parts + 1, self.intervals
+
+    def _write_table(self, name: str, table: pa.Table) -> None:
+        with (
+            layout.replacing(layout.part_path(self._folder, name, self._parts)) as path,
+            pa.output_stream(path, None, _WRITE_BUFFER_BYTES) as stream,
+        ):
+            pq.write_table(
+                table,
+                stream,
+                compression="lz4" if name in _MOSTLY_ZERO else "none",
+                use_dictionary=False,
+                write_statistics=False,
+                write_batch_size=_BATCH_ROWS,
+            )
 
     def _timed_totals(self) -> dict[str, Any]:
         return self._totals | {"seconds": work_clock() - self._started}
