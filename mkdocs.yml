@@ -15,7 +15,9 @@ validation:
 theme:
   name: material
   font: false  # the theme would fetch its fonts
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.expand, navigation.footer, content.code.copy]
+
+extra_css: [site.css]
 
 markdown_extensions:
   - toc: { permalink: true, toc_depth: 3 }
@@ -41,6 +43,7 @@ plugins:
             members_order: source
             separate_signature: true
             show_bases: false
+            show_if_no_docstring: true
             show_labels: false
             show_root_full_path: false
             show_root_heading: true

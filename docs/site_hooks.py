@@ -34,6 +34,8 @@ class PlainDocstrings(griffe.Extension):
 
     def on_attribute_instance(self, *, attr: griffe.Attribute, **_: Any) -> None:
         """Describe a field by the `#:` lines above it, or else by the comment beside it."""
+        if attr.labels == {"instance-attribute"}:
+            attr.value = None  # how `__init__` computes it says nothing to a user
         if attr.docstring or not attr.lineno:
             return
         lines = [line.strip() for line in attr.lines_collection[attr.filepath]]
