@@ -1,12 +1,12 @@
 """`simgrid sweep`."""
 
-import os
 import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from simgrid._cores import usable_cores
 from simgrid.cli import output
 from simgrid.cli.studies import resumable
 from simgrid.errors import InputError, SolveError
@@ -51,7 +51,7 @@ def run(
     folder = out or Path("results", layout.safe_name(f"{name}-sweep"))
     with resumable(folder, "the same command continues"), output.progress_bars(0, "runs") as update:
         options |= {
-            "jobs": jobs or os.cpu_count() or 1,
+            "jobs": jobs or usable_cores(),
             "progress": lambda done, of: update("sweep", done, of),
         }
         table = sweep(source, vary, controllers, out=folder, **options)
@@ -93,12 +93,11 @@ def _print(table: pd.DataFrame, metric: str, at_most: float | None) -> None:
 def _draw(table: pd.DataFrame, metric: str, at_most: float | None, path: Path) -> None:
     from matplotlib.figure import Figure
 
-    from simgrid.results import plots
-    from simgrid.results.plots import style
+    from simgrid.results import appearance, plots
 
     figure = Figure((7.5, 4.2), 130, layout="constrained")
     ax = plots.sweep_curves(table, metric, figure.add_subplot())
     if at_most is not None:
-        ax.axhline(at_most, color=style.LIMIT, linewidth=0.8, linestyle="--")
+        ax.axhline(at_most, color=appearance.LIMIT, linewidth=0.8, linestyle="--")
     with layout.replacing(path) as temporary:
         figure.savefig(temporary, format="png")
