@@ -16,3 +16,14 @@ def collected_rarely() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(youngest, *older)
+
+
+@contextmanager
+def never_collected() -> Iterator[None]:
+    """For a command's imports, whose objects last. No collection walks them, not even that at the exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -10,7 +10,7 @@ import typer
 
 from simgrid import __version__
 from simgrid._cores import default_threads
-from simgrid._garbage import collected_rarely
+from simgrid._garbage import collected_rarely, never_collected
 from simgrid.errors import InputError, SimgridError
 
 NO_SOLUTION, BAD_INPUT = 1, 2
@@ -111,10 +111,12 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Simulate a scenario under each controller, and compare them."""
-    from simgrid.results.report.painter import command_painter
+    with never_collected():
+        from simgrid.results.report.painter import command_painter
 
     with nullcontext() if no_report else command_painter(threads or default_threads()) as painter:
-        from simgrid.cli import studies
+        with never_collected():
+            from simgrid.cli import studies
 
         loaded = studies.load(scenario, controller, settings, start, end, seed)
         studies.run(loaded, out, resume, overwrite, jobs, threads, painter, as_json)
@@ -154,7 +156,8 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Run every combination of parameters, controllers and seeds."""
-    from simgrid.cli import studies, sweeps
+    with never_collected():
+        from simgrid.cli import studies, sweeps
 
     fixed = studies.parse_settings(settings) | {
         f"time.{key}": at for key, at in (("start", start), ("end", end)) if at
@@ -172,9 +175,10 @@ def report(
     ] = None,
 ) -> None:
     """Write report.html, explorer.html, the plots and the metrics of stored results."""
-    from simgrid.results import open_results
-    from simgrid.results.report.page import write
-    from simgrid.results.report.painter import command_painter
+    with never_collected():
+        from simgrid.results import open_results
+        from simgrid.results.report.page import write
+        from simgrid.results.report.painter import command_painter
 
     with command_painter(threads=1) as painter:  # a second process would spend its lead on imports
         print(write(open_results(folder), plots.value, baseline, painter))
@@ -189,7 +193,8 @@ def check(
     settings: Settings = None,
 ) -> None:
     """Validate a scenario, and say what was read and assumed."""
-    from simgrid.cli import describe, studies
+    with never_collected():
+        from simgrid.cli import describe, studies
 
     describe.scenario(studies.load(scenario, controller, settings, start, end))
 
@@ -209,7 +214,8 @@ def new(
 @app.command("list")
 def catalogue() -> None:
     """List the shipped scenarios, and the controllers with their options."""
-    from simgrid.cli import describe
+    with never_collected():
+        from simgrid.cli import describe
 
     describe.catalogue()
 
@@ -223,7 +229,8 @@ def powerflow(
     as_json: Json = False,
 ) -> None:
     """Solve the AC power flow of a grid's snapshot."""
-    from simgrid.cli import solves
+    with never_collected():
+        from simgrid.cli import solves
 
     solves.powerflow(grid, enforce_q_limits, as_json)
 
@@ -252,7 +259,8 @@ def opf(
     as_json: Json = False,
 ) -> None:
     """Solve the AC optimal power flow of a grid's snapshot."""
-    from simgrid.cli import solves
+    with never_collected():
+        from simgrid.cli import solves
 
     solves.opf(
         grid,
@@ -284,7 +292,8 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Solve one multi-period OPF over a scenario's whole time range."""
-    from simgrid.cli import solves, studies
+    with never_collected():
+        from simgrid.cli import solves, studies
 
     options = {"kkt": kkt} | ({"low_memory": True} if low_memory else {})
     solves.plan(studies.load(scenario, None, settings, start, end), out, as_json, options)
@@ -318,7 +327,8 @@ def hosting(
     as_json: Json = False,
 ) -> None:
     """Find the largest new plant or load that each bus can take."""
-    from simgrid.cli import hosting, studies
+    with never_collected():
+        from simgrid.cli import hosting, studies
 
     hosting.run(
         studies.load(scenario, None, settings, start, end, seed),

@@ -1,6 +1,5 @@
 """`simgrid run`."""
 
-import gc
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
@@ -34,7 +33,6 @@ def load(
     seed: int | None = None,
 ) -> Scenario:
     """The scenario, with the controllers of the command line checked along with the rest."""
-    gc.freeze()  # the libraries' objects last, so neither a collection nor the exit needs to walk them
     with redirect_stdout(sys.stderr):  # whatever a user's controller prints
         scenario = load_scenario(
             source,

@@ -48,6 +48,12 @@ def paint(results: Results, picture: str) -> list[dict[str, str]]:
     return painted
 
 
+def rehearse() -> None:
+    """Draw a small figure for nobody, so that fonts and modules are loaded when the real ones are due."""
+    with rc_context(_STYLE):
+        _stacked([lambda ax: ax.imshow([[0.0]])], 0.5).savefig(io.BytesIO(), format="png")
+
+
 def _stacked(
     draws: Sequence[Draw], height_in: float, right_in: float = 0.2, same_scale: bool = False
 ) -> Figure:

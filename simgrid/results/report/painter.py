@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 
-from simgrid._garbage import collected_rarely
+from simgrid._garbage import collected_rarely, never_collected
 from simgrid.results.store.runs import Results, open_results
 
 Pictures = list[dict[str, str]]  # as `figures.paint` gives them
@@ -79,9 +79,11 @@ def _skip_generated_docstrings() -> None:
 @collected_rarely()
 def _serve() -> None:
     """The second process: import, wait for one order on standard input, and answer on standard output."""
-    _skip_generated_docstrings()
-    from simgrid.results.report.figures import paint
+    with never_collected():
+        _skip_generated_docstrings()
+        from simgrid.results.report.figures import paint, rehearse
 
+        rehearse()
     folder, picture = json.load(sys.stdin)
     sys.stdout.write(json.dumps(paint(open_results(folder), picture)))
     sys.stdout.flush()
