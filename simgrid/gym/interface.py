@@ -55,6 +55,7 @@ def _between(low: Any, high: Any) -> tuple[Any, Any, Any]:
     return low, (low + high) / 2, high
 
 
+#: What an agent can see, by name.
 OBSERVATIONS = {
     "time": Feature(_clock, -1, 1),
     "available_mw": Feature(lambda seen, _: seen.available_mw, 0),
@@ -71,6 +72,7 @@ OBSERVATIONS = {
     "tap_position": Feature(lambda seen, _: seen.tap_position),
 }
 
+#: What an agent can set, by the name of the setpoint.
 ACTIONS = {
     "renewable_p_mw": Lever(
         lambda setup: setup.grid.renewables.name,

@@ -46,7 +46,8 @@ rated_mw = 2.0
 controllers = ["none", "dca"]
 ```
 
-- Paths are relative to the scenario file. [Inputs](inputs.md) describes the files.
+- Paths are relative to the scenario file. [Use your own data](inputs.md) describes the files, and the
+  [glossary](glossary.md) explains simgrid's own words.
 - A bus is given by its number or id in the grid's file, or by its name if that is unique. A list of one
   item needs no brackets.
 - A *profile or number* is a name from `[profiles]`, a constant, or a model with its defaults:
@@ -142,7 +143,7 @@ def _kind(annotation: Any, metadata: Any = ()) -> str:
 
 def _default(field: FieldInfo) -> str:
     if field.is_required():
-        return "needed"
+        return "required"
     value = f"{field.default:%H:%M}" if isinstance(field.default, time) else field.default
     return "" if value in (None, "", [], {}) else f"`{json.dumps(value)}`"
 

@@ -33,12 +33,14 @@ def voltage_quality(
     outer_band_pu: tuple[float, float] = (0.85, 1.10),
     unbalance_percent: float = 2.0,
 ) -> pd.DataFrame:
-    """By controller and local week from Monday: has every bus `share` of its values within `band_pu`,
-    and all within `outer_band_pu`? On an unbalanced grid each phase is judged, and a bus with three also
-    needs `share` of its unbalance at or below `unbalance_percent`. The defaults are those of EN 50160.
+    """Whether the voltages meet EN 50160, by controller and local week from Monday.
+
+    A week passes if every bus has `share` of its values within `band_pu`, and all within `outer_band_pu`. On
+    an unbalanced grid each phase is judged, and a bus with three also needs `share` of its unbalance at or
+    below `unbalance_percent`. The defaults are those of the standard.
 
     The bands have the tolerance of every other limit, 1e-5 pu.
-    A bus isn't judged while it is dead. A week with an interval that didn't converge doesn't pass.
+    A bus isn't judged while it has no supply. A week with an interval that didn't converge doesn't pass.
     `ten_minute_means` is false, and `attrs["basis"]` says why, if the step doesn't allow such means.
     """
     runs, columns = results.recorded("voltages"), results.elements("buses").index

@@ -31,18 +31,19 @@ Unit = Literal[
 class Measured(FileProfile):
     """A meter for each of many elements (see [meters](meters.md)). It takes the place of their profiles.
 
-    Later entries win. The keys of a profile from a file apply to every meter.
+    A later entry replaces an earlier one. The keys of a profile from a file apply to every meter.
     """
 
     file: FilePath
     """A table with a column per meter, a long table, or a folder with a file per meter. In Python, `data`
     may give a DataFrame instead."""
     id_column: Label | None = None
-    """Of a long table: the column that names each row's meter."""
+    """In a long table, which has a row per meter and time, the column that names the meter."""
     column: Columns | None = None
-    """Of a long table or a folder's files: the values; several are added up. Of a wide table: only these."""
+    """In a long table or a folder's files, the column with the values; several are added up. In a table with
+    a column per meter, the columns to read."""
     q_column: Label | None = None
-    """Of a long table or a folder's files: reactive power, in the unit that goes with `unit`."""
+    """In a long table or a folder's files, the column with reactive power, in the unit that fits `unit`."""
     pattern: Pattern | None = None
     """Takes only the columns or files whose names fit, such as `"P_*"`; `*` is the meter's name."""
     q_pattern: Pattern | None = None

@@ -26,27 +26,27 @@ from simgrid.scenario.schema.fields import (
 class FileProfile(TableKeys):
     """A column of a CSV, TSV, Excel or Parquet file. Each value is the mean over its interval.
 
-    Another step than the run's is resampled so that energy is conserved.
+    If the file's step differs from the run's, the values are resampled so that energy is conserved.
     """
 
     file: FilePath
     """The table."""
     column: Columns | None = None
-    """By default the one with the profile's name, or the only one with numbers. Several are added up, and
-    `"#3"` is the third."""
+    """The column with the values; by default the one with the profile's name, or the only one with numbers.
+    Several are added up, and `"#3"` is the third."""
     time_column: Columns | None = None
-    """One, or several that make one time, such as `["date", "clock"]`. By default they are found by their
-    names and contents."""
+    """The column with the times, or several that make one time, such as `["date", "clock"]`. By default they
+    are found by their names and contents."""
     where: RowFilter | None = None
     """Only the rows with these texts, such as `{ Register = "draw" }`. A list allows several, and `*`
     stands for any text."""
     start: Moment | None = None
-    """The time of the first row of a plain list, which also needs `step`."""
+    """For a file without times, the time of its first row. `step` is then needed too."""
     step: RowStep | None = None
     """How long each row lasts; by default the times show it. Times are rounded to it. With `"irregular"`,
     each row lasts until the next."""
     zone: Zone | None = None
-    """Of times without an offset; by default the one that the file states, or else the scenario's."""
+    """The zone of times without an offset; by default the one that the file states, or the scenario's."""
     label: Literal["start", "end"] | None = None
     """Which end of its interval a time stands for; by default the start, unless the header says otherwise."""
     unit: Literal["pu", "percent", "W", "kW", "MW", "GW", "Wh", "kWh", "MWh", "GWh"] | None = None
@@ -96,11 +96,11 @@ class PvModel(Section):
     model: Literal["pv"]
     """The model."""
     tilt_degree: Annotated[Amount, Field(le=90)] = 30.0
-    """From the horizontal."""
+    """The modules' tilt from the horizontal."""
     azimuth_degree: Annotated[Amount, Field(le=360)] | None = None
-    """Clockwise from north; by default towards the equator."""
+    """The direction that the modules face, clockwise from north; by default towards the equator."""
     losses: Share = 0.1
-    """Of cables, soiling and the inverter."""
+    """The share lost to cables, soiling and the inverter."""
     dc_ac_ratio: Positive = 1.0
     """The modules' peak power over the rated power, at which the output is clipped."""
 
@@ -162,7 +162,7 @@ class WeatherSection(TableKeys):
     file: FilePath | None = None
     """EPW, TMY2, TMY3, a download from PVGIS, the NSRDB, Open-Meteo or the DWD, or any table."""
     repeat: bool | None = None
-    """Take the file's first year for every year. A typical year always is; a real one keeps its dates."""
+    """Use the file's first year for every year. By default only a typical year is repeated."""
     shift_days: Annotated[Whole, Field(ge=-100_000, le=100_000)] | None = None
     """Move the file's times later by this much."""
     fill: Literal["linear", "previous_day"] | None = None
@@ -170,14 +170,14 @@ class WeatherSection(TableKeys):
     columns: Annotated[dict[Quantity, str], Shown("table")] | None = None
     """A table's own names for `ghi`, `dni`, `dhi`, `bhi` (direct horizontal), `temp_air` and `wind_speed`."""
     time_column: Columns | None = None
-    """Of a table, as for a profile."""
+    """A table's column with the times, as for a profile."""
     zone: Zone | None = None
-    """Of a table's times without an offset; by default the one that it states, or else the scenario's."""
+    """The zone of a table's times without an offset; by default the one it states, or the scenario's."""
     label: Literal["start", "middle", "end"] | None = None
     """Where in its interval a table's time lies; `middle` for instants. By default the start, unless the
     layout is a known one."""
     wind_height_m: Positive | None = None
-    """Of a table's wind, if its name doesn't tell; by default 10."""
+    """The height of a table's wind speed, if the column's name doesn't give it; by default 10."""
     latitude: Annotated[Number, Field(ge=-90, le=90)] = 52.0
     """Degrees north. A file that names its place needs neither this nor the longitude."""
     longitude: Annotated[Number, Field(ge=-180, le=180)] = 10.0
@@ -185,9 +185,9 @@ class WeatherSection(TableKeys):
     clearness: Annotated[Number, Field(ge=0.2, le=0.95)] = 0.6
     """Typical sunshine as a share of that under a clear sky."""
     mean_wind_m_s: Positive = 4.8
-    """At a height of 10 m. It also cools the PV of a file without wind."""
+    """The mean wind speed at 10 m. If a file has no wind, the PV model uses it for cooling."""
     mean_temperature_c: Annotated[Number, Field(ge=-60, le=60)] = 10.0
-    """Of the air over a year, also for a file without temperatures."""
+    """The air's yearly mean. It is also used if a file has no temperatures."""
 
 
 class ForecastSection(Section):

@@ -78,12 +78,14 @@ def hosting(
     """The largest new plant, or load, that each bus can take by itself over the scenario's time range.
 
     It is added at unity power factor to the scenario as it runs without a controller. `firm_mw` breaks no
-    limit in any interval; `flexible_mw` loses `curtail_at_most` percent of its energy if it alone gives way.
+    limit in any interval; `flexible_mw` loses `curtail_at_most` percent of its energy if only it is cut back.
     A limit that is violated already may not get worse.
 
     buses: ids or names; by default all.
     like: the plant, or with `demand` the load, whose output over its rating the new one follows.
-    profile: or a relative profile of the scenario, or a model such as "pv". By default the power is constant.
+    profile: in place of `like`, a profile of the scenario or a model such as "pv". Without either, the power
+        is constant.
+    demand: size a load, not a plant.
     phase: on an unbalanced grid, connect to this phase and not to all of the bus's.
     exact: solve every curtailed interval for the flexible size, where there would be a sample of them.
     progress: is told how many buses are done, and of how many.
