@@ -283,6 +283,9 @@ def plan(
     low_memory: Annotated[
         bool, typer.Option("--low-memory", help="Factor periods again rather than keep their factors.")
     ] = False,
+    reactive_power: Annotated[
+        bool, typer.Option("--reactive-power", help="Also choose the plants' reactive power.")
+    ] = False,
     start: Start = None,
     end: End = None,
     settings: Settings = None,
@@ -296,6 +299,7 @@ def plan(
         from simgrid.cli import solves, studies
 
     options = {"kkt": kkt} | ({"low_memory": True} if low_memory else {})
+    options |= {"reactive_power": True} if reactive_power else {}
     solves.plan(studies.load(scenario, None, settings, start, end), out, as_json, options)
 
 

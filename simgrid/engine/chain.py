@@ -138,6 +138,7 @@ def setup_of(scenario: Scenario) -> Setup:
         has_prices=scenario.prices.import_per_mwh is not None,
         enforce_q_limits=scenario.enforce_q_limits,
         ev_departure_spread_s=getattr(fleet, "departure_spread_s", 0.0),
+        ev_q_share=scenario.ev_q_share,
     )
 
 

@@ -30,6 +30,7 @@ class Injections:
         self.load_p_mw, self.load_q_mvar = scenario.load_p_mw, scenario.load_q_mvar
         self.renewable_p_mw, self.renewable_q_mvar = scenario.renewable_p_mw, scenario.renewable_q_mvar
         self.generator_p_mw, self.prices = scenario.generator_p_mw, scenario.prices
+        self.reserves = scenario.reserves
         storage_q_mvar = Scaled(np.zeros(len(grid.storage), np.int64), grid.storage.q_mvar)
         self.demand = self._terms(
             (loads, scenario.load_p_mw, -1),
@@ -150,6 +151,18 @@ class Forecast:
     def curtailment_price_per_mwh(self) -> Floats | None:
         """[interval]: the compensation for curtailed energy, or None."""
         return self._price(self._injections.prices.curtailment_per_mwh)
+
+    @property
+    def battery_reserve_soc(self) -> Floats | None:
+        """[interval, battery]: the least state of charge at the interval's end, or None if there is none."""
+        reserve = self._injections.reserves.battery_soc
+        return None if reserve is None else reserve.values(self._shapes)
+
+    @property
+    def ev_reserve_soc(self) -> Floats | None:
+        """[interval]: the same for every EV that is connected."""
+        reserve = self._injections.reserves.ev_soc
+        return None if reserve is None else reserve.values(self._shapes)[:, 0]
 
     def _price(self, price: Scaled | None) -> Floats | None:
         return None if price is None else price.values(self._shapes)[:, 0]

@@ -26,6 +26,7 @@ class Setup:
     has_prices: bool
     enforce_q_limits: bool
     ev_departure_spread_s: float = 0.0  # standard deviation of true departures about the declared ones
+    ev_q_share: float = 0.0  # a charger's reactive power in either direction, per MW that it can charge
 
 
 class Controller:

@@ -30,6 +30,7 @@ class Setpoints:
     battery_p_mw: ArrayLike | None = None  # charging is positive
     battery_q_mvar: ArrayLike | None = None  # drawn, like the active power
     ev_p_mw: ArrayLike | None = None  # mean over the interval; charging is positive
+    ev_q_mvar: ArrayLike | None = None  # mean over the interval; drawn, like the active power
     tap_position: ArrayLike | None = None
     capacitor_closed: ArrayLike | None = None
     generator_p_mw: ArrayLike | None = None  # slacks supply the balance, whatever is asked

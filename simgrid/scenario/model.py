@@ -144,6 +144,13 @@ class Prices(NamedTuple):
     curtailment_per_mwh: Scaled | None = None
 
 
+class Reserves(NamedTuple):
+    """Least states of charge that vary in time, from 0 to 1. Each value holds at its interval's end."""
+
+    battery_soc: Scaled | None = None  # per battery
+    ev_soc: Scaled | None = None  # one element, for all EVs
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Scenario:
     """A study, ready to run."""
@@ -177,6 +184,8 @@ class Scenario:
     input_hashes: Mapping[str, str] = field(default_factory=dict)  # SHA-256, by the input's name
     notes: tuple[str, ...] = ()  # what was read and assumed
     warnings: tuple[str, ...] = ()
+    reserves: Reserves = field(default_factory=Reserves)
+    ev_q_share: float = 0.0  # a charger's reactive power in either direction, per MW that it can charge
 
     def __repr__(self) -> str:
         facts = self._facts()

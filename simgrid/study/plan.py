@@ -1,6 +1,7 @@
 """`plan`: one multi-period OPF over a scenario's whole range, with perfect knowledge of it."""
 
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,15 @@ from simgrid.controllers.predictive.horizons import (
 )
 from simgrid.engine import Controller, Forecast, Injections, Observation, Setpoints, Setup, setup_of
 from simgrid.errors import InputError, SolveError
+from simgrid.formats.checks import listing
 from simgrid.kernels.compiling import work_clock
 from simgrid.opf.model.formulation import require_room
 from simgrid.opf.model.limits import held_voltage_notes, violated_limits
 from simgrid.opf.multi_period.control_space.solver import Accuracy, ControlSpacePlanner
 from simgrid.opf.multi_period.horizon import Horizon
+from simgrid.opf.multi_period.inverters import Inverters
 from simgrid.opf.multi_period.solver import MultiPeriodOpf
-from simgrid.opf.multi_period.stores import Stores
+from simgrid.opf.multi_period.stores import Slots, Stores
 from simgrid.opf.single.problems import cost_notes
 from simgrid.opf.single.solve import COORDINATES
 from simgrid.optimize.interior_point.driver import Status
@@ -37,6 +40,7 @@ from simgrid.optimize.interior_point.options import Options, check_choice
 from simgrid.scenario.model import Scenario, Sessions
 
 _ACCURACY = Accuracy(gain=1e-7, step=1e-9, rounds=200)
+_VARIABLES_PER_INVERTER = 10  # per period, with four chords each way; for the estimate of memory
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,6 +68,8 @@ class Plan:
     ev_energy_mwh: pd.DataFrame = field(default_factory=pd.DataFrame)  # NaN while away
     _orders: Orders | None = None
     _devices_only: bool = False
+    ev_q_mvar: pd.DataFrame = field(default_factory=pd.DataFrame)  # drawn; only with `ev.max_q_share`
+    renewable_q_mvar: pd.DataFrame = field(default_factory=pd.DataFrame)  # injected; only if it was chosen
 
     def __repr__(self) -> str:
         return f"Plan(status='{self.status}', objective={self.objective}, iterations={self.iterations})"
@@ -72,7 +78,8 @@ class Plan:
         """A controller that carries out the plan, for `simulate` on the same scenario."""
         if self._orders is None:
             raise SolveError(f"A plan that is {self.status} can't be carried out.")
-        return Replay(self._orders, self._devices_only)
+        plants_mvar = None if self.renewable_q_mvar.empty else self.renewable_q_mvar.to_numpy(copy=True)
+        return Replay(self._orders, self._devices_only, plants_mvar)
 
 
 class Replay(Controller):
@@ -80,8 +87,10 @@ class Replay(Controller):
 
     remembers = ()
 
-    def __init__(self, orders: Orders, devices_only: bool = False) -> None:
-        self._orders, self._devices_only = orders, devices_only
+    def __init__(
+        self, orders: Orders, devices_only: bool = False, renewable_q_mvar: Floats | None = None
+    ) -> None:
+        self._orders, self._devices_only, self._renewable_q_mvar = orders, devices_only, renewable_q_mvar
 
     def start(self, setup: Setup) -> None:
         """Raise InputError unless the plan was made for such a scenario."""
@@ -96,7 +105,11 @@ class Replay(Controller):
 
     def control(self, observation: Observation) -> Setpoints | None:
         """This interval's row of the plan."""
-        return Setpoints(**{name: getattr(self._orders, name)[observation.interval] for name in self._fields})
+        now = observation.interval
+        setpoints = Setpoints(**{name: getattr(self._orders, name)[now] for name in self._fields})
+        if self._renewable_q_mvar is not None:
+            setpoints.renewable_q_mvar = self._renewable_q_mvar[now]
+        return setpoints
 
 
 def plan(
@@ -107,6 +120,8 @@ def plan(
     keep_energy: bool = True,
     coordinates: str = "polar",
     space: str | None = None,
+    reactive_power: bool = False,
+    min_power_factor: float = 0.9,
     **options: Any,
 ) -> Plan:
     """Find the cheapest schedule of generators, batteries, EVs and curtailment that keeps every limit.
@@ -116,18 +131,28 @@ def plan(
     keep_energy: batteries end with at least the energy that they began with.
     space: "voltage" is the interior-point method, and "control" moves only batteries, EVs and curtailment.
         The default is "voltage" on a balanced grid and "control" on an unbalanced one.
+    reactive_power: also choose the plants' reactive power, within the rating of their inverters.
+    min_power_factor: with `reactive_power`, bounds |Q| by a plant's rated power × tan φ, as in `dca`.
     options: as for `solve_opf`, such as method, tolerance, threads and memory_gb.
     """
     started = work_clock()
     check_choice("coordinates", coordinates, COORDINATES)
     check_choice("space", space, ("control", "voltage", None))
+    if not (isinstance(min_power_factor, Real) and 0 < min_power_factor <= 1):
+        raise InputError(f"min_power_factor should be above 0 and at most 1, not {min_power_factor!r}")
+    power_factor = min_power_factor if reactive_power else None
     settings = Options.of(kkt=kkt, low_memory=low_memory, **options)
     setup, grid, intervals = setup_of(scenario), scenario.grid, scenario.time.intervals
     if in_control_space(setup, space or ("control" if grid.phases else "voltage")):
-        result = _in_control_space(setup, whole_horizon(scenario, keep_energy))
+        result = _in_control_space(setup, whole_horizon(scenario, keep_energy, power_factor))
     else:
-        require_room(grid, intervals, variables_per_period(setup), settings)
-        result = _in_voltage_space(setup, whole_horizon(scenario, keep_energy), settings, coordinates)
+        variables = (
+            variables_per_period(setup) + _VARIABLES_PER_INVERTER * len(grid.renewables) * reactive_power
+        )
+        require_room(grid, intervals, variables, settings)
+        result = _in_voltage_space(
+            setup, whole_horizon(scenario, keep_energy, power_factor), settings, coordinates
+        )
     return replace(result, seconds=work_clock() - started)
 
 
@@ -148,7 +173,7 @@ def _in_voltage_space(setup: Setup, horizon: Horizon, settings: Options, coordin
     orders, buses, nodes = orders_of(setup, schedule), grid.buses.labels(), grid.buses.node
     prices = formulation.prices(solution).real[:, nodes] / horizon.hours[:, None]
     return replace(
-        _with_devices(result, setup, horizon, orders, schedule.stores.energy_mwh),
+        _with_devices(result, setup, horizon, orders, schedule.stores.energy_mwh, schedule.renewable_q_mvar),
         objective=float(schedule.objective),
         vm_pu=pd.DataFrame(abs(formulation.network.voltages_pu(solution.x, nodes)), times, buses),
         price_per_mwh=pd.DataFrame(prices, times, buses),
@@ -164,10 +189,12 @@ def _in_control_space(setup: Setup, horizon: Horizon) -> Plan:
     if grid.controls and grid.controls.switches:
         notes.append("The plan keeps regulators and capacitors where they are, though a run moves them.")
     planner = ControlSpacePlanner(grid, setup.enforce_q_limits, _ACCURACY, min_effect=0.0)
-    found, response = planner.solve(horizon), planner.response
+    if horizon.inverters:
+        notes.append("In control space, a plant gives only the reactive power that it has left uncurtailed.")
+    found, response = planner.solve(_with_inverters_as_stores(setup, horizon)), planner.response
     if found is None:
         return Plan(Status.STALLED, None, 0, 0.0, tuple(notes))
-    notes += _shortfall_notes(horizon.stores, found.reachable_mwh)
+    notes += _shortfall_notes(horizon.stores, found.reachable_mwh[: len(horizon.stores)])
     result = Plan(found.status, None, found.iterations, 0.0, tuple(notes), _devices_only=True)
     if found.status is Status.INFEASIBLE:
         violations = response.violations(found.states)
@@ -175,16 +202,42 @@ def _in_control_space(setup: Setup, horizon: Horizon) -> Plan:
         return replace(result, violations=violations)
     if found.status is not Status.OPTIMAL:
         return result
+    slots = len(horizon.slots.store)  # those of the inverters follow
     p_mw, q_mvar = (
-        by_device(setup, horizon, found.stores.p_mw),
-        by_device(setup, horizon, found.stores.q_mvar),
+        by_device(setup, horizon, part[:slots]) for part in (found.stores.p_mw, found.stores.q_mvar)
     )
+    plants_mvar = -found.stores.q_mvar[slots:].reshape(-1, len(times)).T if horizon.inverters else None
     orders = device_orders(setup, horizon, p_mw, q_mvar, found.curtailed_mw)
     orders = orders._replace(generator_p_mw=response.generator_p_mw(horizon, found.states))
     return replace(
-        _with_devices(result, setup, horizon, orders, found.stores.energy_mwh),
+        _with_devices(result, setup, horizon, orders, found.stores.energy_mwh[:slots], plants_mvar),
         objective=found.cost,
         vm_pu=response.voltage_table(found.states).set_index(times),
+    )
+
+
+def _with_inverters_as_stores(setup: Setup, horizon: Horizon) -> Horizon:
+    """In control space, an inverter is a store that holds no energy and gives only reactive power."""
+    if not horizon.inverters:
+        return horizon
+    spare_mvar = horizon.inverters.spare_mvar(horizon.available_mw).T
+    plants, none = setup.grid.renewables, np.zeros(spare_mvar.size)
+    stores = Stores.of(
+        len(plants),
+        name=plants.name,
+        device=len(setup.batteries) + len(setup.ev_names) + np.arange(len(plants)),
+        place=setup.grid.connections.renewables,
+        capacity_mwh=0.0,
+        initial_mwh=0.0,
+    )
+    plant, period = np.divmod(np.arange(spare_mvar.size), len(horizon.hours))
+    slots = Slots(len(horizon.stores) + plant, period, none, none, spare_mvar.ravel())
+    return horizon._replace(
+        stores=horizon.stores.joined(stores),
+        slots=Slots._make(np.concatenate(both) for both in zip(horizon.slots, slots, strict=True)),
+        wear_per_mwh=np.concatenate([horizon.wear_per_mwh, none]),
+        reserve_mwh=None if horizon.reserve_mwh is None else np.concatenate([horizon.reserve_mwh, none]),
+        inverters=None,
     )
 
 
@@ -193,15 +246,33 @@ def _times(setup: Setup) -> pd.DatetimeIndex:
     return pd.date_range(time.start, periods=time.intervals, freq=f"{time.step_s}s", name="time")
 
 
-def whole_horizon(scenario: Scenario, keep_energy: bool = True) -> Horizon:
-    """The scenario as it will truly be, one period per interval."""
+def whole_horizon(
+    scenario: Scenario, keep_energy: bool = True, min_power_factor: float | None = None
+) -> Horizon:
+    """The scenario as it will truly be, one period per interval.
+
+    With a `min_power_factor`, the plants' reactive power is left for the plan to choose.
+    """
     setup, intervals = setup_of(scenario), scenario.time.intervals
     batteries = battery_stores(setup, scenario.batteries.initial_mwh)
     if keep_energy:
         batteries = batteries.changed(target_mwh=batteries.initial_mwh)
     stays = _stays(setup, scenario.fleet.arriving(0, intervals)) if scenario.fleet else NO_STAYS
+    inverters = None
+    if min_power_factor is not None and len(setup.grid.renewables):
+        inverters, profile = _inverters(setup, min_power_factor), scenario.renewable_q_mvar
+        scenario = replace(scenario, renewable_q_mvar=profile._replace(factor=0 * profile.factor))
     truth = Forecast(Injections(scenario), scenario.shapes.window(0, intervals))
-    return horizon_of(setup, truth, np.arange(intervals + 1), batteries, stays)
+    return horizon_of(setup, truth, np.arange(intervals + 1), batteries, stays)._replace(inverters=inverters)
+
+
+def _inverters(setup: Setup, min_power_factor: float) -> Inverters:
+    """A plant whose reactive power follows a curve of the grid's file stays on it."""
+    plants, controls = setup.grid.renewables, setup.grid.controls
+    max_q_mvar = plants.rated_mw * np.tan(np.arccos(min_power_factor))
+    if curves := controls.curves(len(plants)) if controls else None:
+        max_q_mvar[curves.sets_q(len(plants))] = 0.0
+    return Inverters(plants.rated_mva, max_q_mvar)
 
 
 def _stays(setup: Setup, sessions: Sessions) -> Stays:
@@ -254,8 +325,27 @@ def _shortfall_notes(stores: Stores, reachable_mwh: Floats) -> list[str]:
     ]
 
 
-def _with_devices(result: Plan, setup: Setup, horizon: Horizon, orders: Orders, energy_mwh: Floats) -> Plan:
-    """The result with the tables that every solved plan has. `energy_mwh` is per slot."""
+def _reserve_notes(horizon: Horizon, energy_mwh: Floats) -> tuple[str, ...]:
+    """Names the stores whose planned energy per slot is below their reserve by more than rounding."""
+    if horizon.reserve_mwh is None:
+        return ()
+    store = horizon.slots.store
+    is_below = horizon.reserve_mwh - energy_mwh > 1e-4 * horizon.stores.capacity_mwh[store]
+    if not is_below.any():
+        return ()
+    names = listing(np.unique(horizon.stores.name[store[is_below]]))
+    return (f"These are at times below their reserve even at full power, and get all they can: {names}.",)
+
+
+def _with_devices(
+    result: Plan,
+    setup: Setup,
+    horizon: Horizon,
+    orders: Orders,
+    energy_mwh: Floats,
+    plants_mvar: Floats | None,
+) -> Plan:
+    """The result with the tables of its devices. `energy_mwh` is per slot."""
     grid, batteries, times = setup.grid, setup.batteries.name, _times(setup)
     battery_mwh, ev_mwh = np.split(by_device(setup, horizon, energy_mwh, np.nan), [len(batteries)], axis=1)
     contents = {
@@ -267,7 +357,12 @@ def _with_devices(result: Plan, setup: Setup, horizon: Horizon, orders: Orders, 
         "ev_p_mw": (orders.ev_p_mw, setup.ev_names),
         "ev_energy_mwh": (ev_mwh, setup.ev_names),
     }
+    if setup.ev_q_share:
+        contents["ev_q_mvar"] = orders.ev_q_mvar, setup.ev_names
+    if plants_mvar is not None:
+        contents["renewable_q_mvar"] = plants_mvar, grid.renewables.name
     tables: dict[str, Any] = {
         name: pd.DataFrame(values, times, columns, copy=True) for name, (values, columns) in contents.items()
     }
-    return replace(result, **tables, _orders=orders)
+    notes = result.notes + _reserve_notes(horizon, energy_mwh)
+    return replace(result, **tables, notes=notes, _orders=orders)

@@ -35,6 +35,7 @@ class Orders(NamedTuple):
     battery_p_mw: Floats
     battery_q_mvar: Floats
     ev_p_mw: Floats
+    ev_q_mvar: Floats
     generator_p_mw: Floats
     generator_q_mvar: Floats
     generator_vm_pu: Floats
@@ -88,7 +89,9 @@ def horizon_of(setup: Setup, forecast: Forecast, edges: Ints, batteries: Stores,
     stores = batteries
     slots = Slots(*np.divmod(np.arange(len(table) * periods), periods), *ratings.reshape(3, -1))
     if len(stays.stores):
-        stores, slots = _with_stays(batteries, slots, stays, edges.astype(float) * setup.time.step_s)
+        stores, slots = _with_stays(
+            batteries, slots, stays, edges.astype(float) * setup.time.step_s, setup.ev_q_share
+        )
 
     prices: Sequence[Floats | None] = forecast.import_price_per_mwh, forecast.export_price_per_mwh
     if not setup.has_prices and (not grid.p_costs or grid.phases):
@@ -110,10 +113,26 @@ def horizon_of(setup: Setup, forecast: Forecast, edges: Ints, batteries: Stores,
         export_per_mwh=export_price,
         curtailment_per_mwh=np.zeros(periods) if curtailment_price is None else mean(curtailment_price),
         wear_per_mwh=np.zeros(len(slots.store)),
+        reserve_mwh=_reserve_mwh(forecast, edges, len(table), stores, slots),
     )
 
 
-def _with_stays(batteries: Stores, slots: Slots, stays: Stays, edges_s: Floats) -> tuple[Stores, Slots]:
+def _reserve_mwh(
+    forecast: Forecast, edges: Ints, batteries: int, stores: Stores, slots: Slots
+) -> Floats | None:
+    """Per slot, the highest reserve of its period's intervals; None if the scenario has no reserves."""
+    battery_soc, ev_soc = forecast.battery_reserve_soc, forecast.ev_reserve_soc
+    if battery_soc is None and ev_soc is None:
+        return None
+    soc = np.zeros((len(forecast), batteries + 1))  # the last column is that of all EVs
+    soc[:, :-1], soc[:, -1] = (0.0 if given is None else given for given in (battery_soc, ev_soc))
+    soc = np.maximum.reduceat(soc, edges[:-1] - edges[0])
+    return soc[slots.period, np.minimum(slots.store, batteries)] * stores.capacity_mwh[slots.store]
+
+
+def _with_stays(
+    batteries: Stores, slots: Slots, stays: Stays, edges_s: Floats, q_share: float
+) -> tuple[Stores, Slots]:
     """An EV can use its charger for the share of each period that it is there."""
     evs, count, inner_s = stays.stores, len(batteries), edges_s[1:-1]
     first = inner_s.searchsorted(stays.arrival_s, "right")
@@ -129,7 +148,7 @@ def _with_stays(batteries: Stores, slots: Slots, stays: Stays, edges_s: Floats) 
         period,
         share * stays.max_charge_mw[stay],
         share * stays.max_discharge_mw[stay],
-        0 * share,
+        q_share * share * stays.max_charge_mw[stay],
     )
     if not count:
         return evs, Slots._make(more)
@@ -158,6 +177,7 @@ def device_orders(
         battery_p_mw=p_mw[:, :count],
         battery_q_mvar=q_mvar[:, :count],
         ev_p_mw=p_mw[:, count:],
+        ev_q_mvar=q_mvar[:, count:],
         generator_p_mw=horizon.scheduled_mw,
         generator_q_mvar=ones * units.q_mvar,
         generator_vm_pu=ones * units.vm_set_pu,
@@ -187,6 +207,7 @@ def ordered_fields(setup: Setup, devices_only: bool = False) -> tuple[str, ...]:
         "battery_p_mw": len(setup.batteries),
         "battery_q_mvar": setup.batteries.max_q_mvar.any(),
         "ev_p_mw": len(setup.ev_names),
+        "ev_q_mvar": setup.ev_q_share,
     }
     if not devices_only:
         decided["generator_p_mw"] = bool(setup.grid.p_costs) and not units.is_slack.all()

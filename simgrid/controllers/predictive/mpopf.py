@@ -40,7 +40,7 @@ _MARGIN_SPREADS = 3.0  # one departure in 740 is earlier than that, if they scat
 _STILL_AHEAD = 0.75  # the share of its horizon that a plan for batteries must have left to stay in force
 _AS_PLANNED = 1e-6  # the share of its capacity by which a store's energy may differ from the plan's
 _CURTAILS = 1e-4  # the share of a plant's power below which curtailment is the solver's rounding
-_VOLTAGE_FIELDS = "generator_vm_pu", "generator_q_mvar", "battery_q_mvar"
+_VOLTAGE_FIELDS = "generator_vm_pu", "generator_q_mvar", "battery_q_mvar", "ev_q_mvar"
 
 
 @dataclass

@@ -54,12 +54,17 @@ class Batteries(Device):
             rows = slice(max(rule.first - span.first, 0), max(rule.last - span.first, 0))
             for which in np.flatnonzero([rule.no_charge, rule.no_discharge, rule.no_reactive]):
                 self._ratings[rows, which, rule.batteries] = 0.0
+        self._least_mwh = None
+        if reserve := self.scenario.reserves.battery_soc:
+            self._least_mwh = np.maximum(table.min_mwh, reserve.values(span.shapes) * table.capacity_mwh)
         self._p_mw, self._q_mvar = np.zeros((2, span.count, len(table)))
         energy_mwh = np.tile(self._state.energy_mwh, (span.count + 1, 1))
         self._start_mwh, self._end_mwh = energy_mwh[:-1], energy_mwh[1:]
 
     def begin(self, row: int) -> None:
         """Find the power that is possible in this interval."""
+        if self._least_mwh is not None:
+            self._fixed[1] = self._least_mwh[row]
         _find_range(self._fixed, self._ratings[row], *self._state)
 
     def clip(self, row: int, asked: Mapping[str, Any], applied: Applied) -> None:

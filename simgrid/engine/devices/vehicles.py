@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import simpy
 
-from simgrid._arrays import Complexes
+from simgrid._arrays import Complexes, Floats
 from simgrid.engine.devices.base import Device, Process, add_change, read_only
 from simgrid.engine.devices.clipping import clipped
 from simgrid.engine.devices.ev_physics import GIVEN, EvState, Stays, charge, plug
@@ -23,7 +23,7 @@ class Vehicles(Device):
     """EVs charge at full power up to their target unless they are told otherwise."""
 
     name = "evs"
-    setpoints = ("ev_p_mw",)
+    setpoints = ("ev_p_mw", "ev_q_mvar")
 
     def __init__(self, scenario: Scenario) -> None:
         super().__init__(scenario)
@@ -36,6 +36,8 @@ class Vehicles(Device):
         self.on_arrival_mw = np.zeros(count)  # what each draws if no controller says otherwise
         self._at_rest, self._step_s = np.zeros(count), float(scenario.time.step_s)
         self._p_kw, self._soc = np.zeros((2, size, count), np.float32)
+        self._q_kvar = np.zeros((size, count), np.float32) if scenario.ev_q_share else None
+        self._reserve_soc: Floats | None = None  # per interval of the span
         self._open_sessions, self._open_nominal_mwh = Sessions.of(), np.zeros(0)
         if fleet:
             self._efficiencies = (float(fleet.charge_efficiency), float(fleet.discharge_efficiency))
@@ -59,6 +61,8 @@ class Vehicles(Device):
         self.span = span
         if self._fleet:
             self._fetch(span.first, span.last, 1.0 - span.dead)
+            if reserve := self.scenario.reserves.ev_soc:
+                self._reserve_soc = reserve.values(span.shapes)[:, 0]
 
     def _fetch(self, first: int, last: int, supplied: np.ndarray) -> None:
         assert self._fleet
@@ -117,21 +121,37 @@ class Vehicles(Device):
             self._efficiencies,
             self.on_arrival_mw,
         )
+        if self._reserve_soc is not None:
+            evs = self._state
+            spare_mwh = np.maximum(evs.energy_mwh - self._reserve_soc[row] * evs.capacity_mwh, 0.0)
+            np.maximum(
+                evs.lowest_mw, -spare_mwh * self._efficiencies[1] * 3600 / self._step_s, out=evs.lowest_mw
+            )
 
     def clip(self, row: int, asked: Mapping[str, Any], applied: Applied) -> None:
-        """The mean power that the charger, the declared time of the stay and the battery allow."""
-        applied["ev_p_mw"] = clipped(
-            "ev_p_mw", asked["ev_p_mw"], self._state.lowest_mw, self._state.highest_mw
-        )
+        """The mean power that the charger, the declared time of the stay and the battery allow.
+
+        Reactive power has a range of its own, which doesn't depend on the active power or on the battery.
+        """
+        evs = self._state
+        if (p_mw := asked.get("ev_p_mw")) is not None:
+            applied["ev_p_mw"] = clipped("ev_p_mw", p_mw, evs.lowest_mw, evs.highest_mw)
+        if (q_mvar := asked.get("ev_q_mvar")) is not None:
+            most_mvar = self.scenario.ev_q_share * evs.share * evs.max_charge_mw
+            applied["ev_q_mvar"] = clipped("ev_q_mvar", q_mvar, -most_mvar, most_mvar)
 
     def inject(self, row: int, applied: Applied, injection_pu: Complexes) -> None:
-        """Charging is drawn from the grid."""
+        """Charging and reactive power are drawn from the grid."""
         p_mw = applied.get("ev_p_mw", self.on_arrival_mw)
         add_change(injection_pu, self._state.wired, p_mw, self._at_rest, -self.to_pu)
+        if "ev_q_mvar" in applied:
+            add_change(injection_pu, self._state.wired, applied["ev_q_mvar"], self._at_rest, -1j * self.to_pu)
 
     def finish(self, row: int, applied: Applied) -> None:
         """Charge. The applied power is cut in place for EVs that left earlier than they had declared."""
         if self._fleet:
+            if self._q_kvar is not None:
+                self._q_kvar[row] = 1e3 * self._while_present(applied.get("ev_q_mvar", self._at_rest))
             self._total_mw[row] = charge(
                 self._stays,
                 self._state,
@@ -144,6 +164,16 @@ class Vehicles(Device):
                 self._p_kw[row],
                 self._soc[row],
             )
+
+    def _while_present(self, q_mvar: Floats) -> Floats:
+        """Cut reactive power in place for EVs that leave early, as `charge` does with the active power."""
+        stays, evs = self._stays, self._state
+        leaving = stays.by_departure[self._moves[1] : self._moves[3]]
+        leaving = leaving[np.isnan(stays.departure_mwh[leaving]) & (evs.share[stays.ev[leaving]] > 0)]
+        ev = stays.ev[leaving]
+        there_s = stays.departure_s[leaving] - np.maximum(evs.arrival_s[ev], self._start_s)
+        q_mvar[ev] *= np.minimum(1.0, there_s / self._step_s / evs.share[ev])
+        return q_mvar
 
     def short_mwh(self) -> float:
         """What the sessions that ended in the interval just finished lack of their targets."""
@@ -198,13 +228,15 @@ class Vehicles(Device):
         return {"ev_mw": self._total_mw[rows]}
 
     def traces(self, count: int) -> dict[str, Trace]:
-        """Power in kW, and the state of charge at each interval's end."""
+        """Power in kW, the state of charge at each interval's end, and any reactive power in kvar."""
         if "evs" not in self.scenario.traces:
             return {}
         time = self.span.time[:count]
+        values = {"ev_power": self._p_kw, "ev_soc": self._soc, "ev_reactive": self._q_kvar}
         return {
-            "ev_power": Trace(self._names, time, self._p_kw[:count].T),
-            "ev_soc": Trace(self._names, time, self._soc[:count].T),
+            name: Trace(self._names, time, trace[:count].T)
+            for name, trace in values.items()
+            if trace is not None
         }
 
     def save(self) -> dict[str, np.ndarray]:

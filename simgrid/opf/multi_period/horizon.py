@@ -9,6 +9,7 @@ from simgrid.grid.model import Grid
 from simgrid.opf.model.formulation import Formulation
 from simgrid.opf.model.generators import Outputs, add_outputs, add_reactive_power, even_dispatch_mw
 from simgrid.opf.model.network import AcNetwork
+from simgrid.opf.multi_period.inverters import Inverters, InverterVariables
 from simgrid.opf.multi_period.stores import Slots, Stores, StoreVariables
 
 
@@ -29,6 +30,8 @@ class Horizon(NamedTuple):
     export_per_mwh: Floats | None
     curtailment_per_mwh: Floats
     wear_per_mwh: Floats  # per slot, a cost on discharging
+    reserve_mwh: Floats | None = None  # per slot, the least energy at its end, besides the store's minimum
+    inverters: Inverters | None = None  # if given, plants' reactive power is chosen, on top of the injection
 
     @property
     def surplus_mw(self) -> Floats:
@@ -77,6 +80,11 @@ class HorizonModel:
             formulation.tag(kind, outputs.variables, np.arange(len(outputs.owner)), periods)
         self._add_ramps()
         self.curtailed = self._add_curtailment()
+        self.inverters = None
+        if horizon.inverters:
+            self.inverters = InverterVariables(
+                formulation, horizon.inverters, horizon.available_mw, self.curtailed
+            )
         self.stores = self._add_stores()
 
     def _add_curtailment(self) -> Ints:
@@ -94,7 +102,9 @@ class HorizonModel:
         horizon, slots = self.horizon, self.horizon.slots
         supplied = self.formulation.network.node_on[slots.period, horizon.stores.place[slots.store]]
         slots = Slots(slots.store, slots.period, *(rating * supplied for rating in slots[2:]))
-        stores = StoreVariables(self.formulation, horizon.stores, slots, horizon.hours, horizon.wear_per_mwh)
+        stores = StoreVariables(
+            self.formulation, horizon.stores, slots, horizon.hours, horizon.wear_per_mwh, horizon.reserve_mwh
+        )
         stores.label(self.formulation)
         return stores
 

@@ -64,6 +64,11 @@ class Schedule(NamedTuple):
         return curtailed_mw.clip(0, self.model.horizon.available_mw)
 
     @property
+    def renewable_q_mvar(self) -> Floats | None:
+        """[period, plant], injected; None unless the horizon has `inverters`."""
+        return self.model.inverters.q_mvar(self.x_mw) if self.model.inverters else None
+
+    @property
     def stores(self) -> StoreSchedule:
         """The power and the energy of each slot."""
         return self.model.stores.schedule(self.x_mw)
@@ -74,7 +79,10 @@ class Schedule(NamedTuple):
 
 
 class MultiPeriodOpf:
-    """An answer depends on the arguments of `solve` alone; what is kept only saves work."""
+    """Solves horizons by the interior-point method.
+
+    An answer depends on the arguments of `solve` alone; what is kept between calls only saves work.
+    """
 
     def __init__(self, grid: Grid, options: Options, coordinates: str = "polar") -> None:
         self._grid, self._options, self._coordinates = grid, options, coordinates
@@ -88,8 +96,9 @@ class MultiPeriodOpf:
         earlier: tuple[Memo, Ints] | None = None,
         binding_periods: int | None = None,
     ) -> Schedule:
-        """`earlier` is a plan to start from, and for each period the one of it that is most alike.
+        """The cheapest schedule of a horizon, or the reason why there is none.
 
+        `earlier` is a plan to start from, and for each period the one of it that is most alike.
         No store charges and discharges at once in the first `binding_periods`, by default in any.
         """
         network, periods = self._network_for(horizon), binding_periods or len(horizon.hours)

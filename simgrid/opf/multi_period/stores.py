@@ -2,7 +2,8 @@
 
     E(t) = kept^Δt · E(t − 1) + Δt·(η_charge·charge − discharge / η_discharge)
 
-A store that can only gain energy can't pass a bound and come back, so one such row covers its whole stay.
+A store that can only gain energy can't pass a bound and come back, so one such row covers its whole stay,
+or each part of it up to a period in which its reserve rises.
 """
 
 from dataclasses import dataclass
@@ -100,11 +101,18 @@ class Builder(Protocol):
 class StoreVariables:
     """Adds the stores to a programme. `wear_per_mwh[slot]` is a cost on discharging.
 
+    `reserve_mwh[slot]` is a minimum of energy that varies in time, the matrix SOCMi of the paper.
     The methods that read a solution take `x_mw`, all the programme's variables in MW, Mvar or MWh.
     """
 
     def __init__(
-        self, builder: Builder, stores: Stores, slots: Slots, hours: Floats, wear_per_mwh: Floats
+        self,
+        builder: Builder,
+        stores: Stores,
+        slots: Slots,
+        hours: Floats,
+        wear_per_mwh: Floats,
+        reserve_mwh: Floats | None = None,
     ) -> None:
         self._builder, self._stores, self._slots = builder, stores, slots
         store, period, count = slots.store, slots.period, len(stores)
@@ -117,6 +125,13 @@ class StoreVariables:
         self._is_stepped = self.is_two_way | (self._kept < 1)
         closes = self._is_stepped.copy()
         closes[self._ends[1:] - 1] = True
+        self.initial_mwh, fullest_mwh = self._run(slots.max_charge_mw * self._stored, may_clip=True)
+        least_mwh = stores.min_mwh[store]
+        if reserve_mwh is not None:
+            reserve_mwh = np.minimum(reserve_mwh, fullest_mwh)
+            least_mwh, before_mwh = np.maximum(least_mwh, reserve_mwh), np.roll(reserve_mwh, 1)
+            before_mwh[self._ends[:-1]] = 0.0
+            closes |= reserve_mwh > before_mwh
         self._closing = np.flatnonzero(closes)  # per row, the slot with which it ends
         self._row_of_slot: Ints = np.cumsum(closes) - closes
         self._first: Ints = self._row_of_slot[self._ends[:-1]]  # per store, its first row
@@ -127,7 +142,7 @@ class StoreVariables:
         self.q = self._add_powers(
             self.is_reactive, -slots.max_q_mvar[self.is_reactive], slots.max_q_mvar, -1j
         )
-        self._energy, shortfall_mwh = self._add_energy()
+        self._energy, shortfall_mwh = self._add_energy(least_mwh, fullest_mwh)
         self._rows = self._add_balances()
         self._soft, self._shortfall = self._add_shortfall(shortfall_mwh)
         builder.charge(self.discharge, (wear_per_mwh * hours[period])[self.is_two_way])
@@ -142,16 +157,15 @@ class StoreVariables:
         self._builder.inject(variables, self._slots.period[slots], place, sign.real, sign.imag)
         return variables
 
-    def _add_energy(self) -> tuple[Ints, Floats]:
-        """min ≤ E ≤ capacity, and at the end the target and enough for the next trip.
+    def _add_energy(self, least_mwh: Floats, fullest_mwh: Floats) -> tuple[Ints, Floats]:
+        """least ≤ E ≤ capacity per slot, and at the end the target and enough for the next trip.
 
-        No bound asks for more than charging at full power would give. Also returns, per store, how far its
-        last bound lies above its minimum.
+        No bound asks for more than charging at full power would give, `fullest_mwh`. Also returns, per
+        store, how far its last bound lies above its minimum.
         """
         stores, last, owner = self._stores, self._last, self._slots.store[self._closing]
-        self.initial_mwh, fullest_mwh = self._run(self._slots.max_charge_mw * self._stored, may_clip=True)
         self.reachable_mwh = fullest_mwh[self._closing[last]]
-        lower = np.minimum(stores.min_mwh[owner], fullest_mwh[self._closing])
+        lower = np.minimum(least_mwh, fullest_mwh)[self._closing]
         follows, wanted_mwh = stores.previous >= 0, stores.target_mwh.copy()
         before = stores.previous[follows]
         wanted_mwh[before] = np.maximum(wanted_mwh[before], -stores.initial_mwh[follows])
@@ -192,6 +206,10 @@ class StoreVariables:
         formulation.tag("discharge", self.discharge, device[self.is_two_way], period[self.is_two_way])
         formulation.tag("store_q", self.q, device[self.is_reactive], period[self.is_reactive])
         when = np.where(self._is_stepped[closing], period[closing], -1)
+        inner = (
+            np.diff(self._slots.store[closing], append=-1) == 0
+        )  # rows that another of their store follows
+        when[inner] = period[closing[inner]]
         formulation.tag("energy", self._energy, device[closing], when)
         formulation.tag("energy_row", self._rows, device[closing], when)
         formulation.tag("shortfall", self._shortfall, stores.device[self._soft], -1)
@@ -207,6 +225,7 @@ class StoreVariables:
         return initial_mwh, energy_mwh
 
     def _flows_mw(self, x_mw: Floats) -> tuple[Floats, Floats]:
+        """Per slot, the charging and the discharging."""
         discharge_mw = np.zeros(len(self.charge))
         discharge_mw[self.is_two_way] = x_mw[self.discharge]
         return np.maximum(x_mw[self.charge], 0.0), np.maximum(discharge_mw, 0.0)

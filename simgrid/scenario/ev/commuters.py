@@ -26,7 +26,10 @@ class _Trips(NamedTuple):
 
 
 class ModelFleet:
-    """Every day has its own random stream, so any range of days can be drawn on its own."""
+    """Commuters as in Table III of BATTPOWER.
+
+    Every day has its own random stream, so any range of days can be drawn on its own.
+    """
 
     def __init__(self, section: EvSection, homes: Ints, timeline: Timeline, seed: int) -> None:
         assert section.fleet
@@ -43,14 +46,18 @@ class ModelFleet:
         def owners(trait: str) -> np.random.Generator:
             return random_stream(seed, "owners", trait)
 
+        def mix(trait: str, kinds: float | list[float], shares: list[float]) -> Floats:
+            drawn = owners(trait).random(fleet.count)
+            return np.atleast_1d(kinds)[np.searchsorted(np.cumsum(shares)[:-1], drawn, "right")]
+
         self._node = np.resize(owners("home").permutation(homes), fleet.count)
         spread = fleet.distance_spread_km / fleet.distance_km if fleet.distance_km else 0.0
         self._mileage = (1 + spread * owners("distance").standard_normal(fleet.count)).clip(min=0)
         self._habit_s = 60 * fleet.arrival_spread_min * owners("arrival").standard_normal(fleet.count)
-        kind = np.searchsorted(
-            np.cumsum(fleet.charger_shares)[:-1], owners("charger").random(fleet.count), "right"
+        self._charger_mw = mix("charger", fleet.charger_kw, fleet.charger_shares) / 1e3
+        self._kwh_per_100km = mix(
+            "consumption", fleet.consumption_kwh_per_100km, fleet.consumption_shares or [1.0]
         )
-        self._charger_mw = np.array(fleet.charger_kw)[kind] / 1e3
         self._feeds_back = owners("v2g").random(fleet.count) < fleet.v2g_share
         self._target_mwh = fleet.target_soc * fleet.capacity_kwh / 1e3
 
@@ -121,5 +128,5 @@ class ModelFleet:
         leaving_s = np.round(declared_s + 60 * fleet.departure_error_min * error)
 
         km = distance_km * self._mileage * (1 + fleet.distance_daily_spread * detour).clip(min=0)
-        energy_mwh = np.minimum(km * fleet.consumption_kwh_per_100km / 1e5, self._target_mwh)
+        energy_mwh = np.minimum(km * self._kwh_per_100km / 1e5, self._target_mwh)
         return declared_s, leaving_s, arrival_s, energy_mwh

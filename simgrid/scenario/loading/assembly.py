@@ -16,7 +16,7 @@ from simgrid.formats.tables.times import show
 from simgrid.grid.model import Grid
 from simgrid.scenario.ev.fleet import logged_fleet, model_fleet
 from simgrid.scenario.ev.phases import check_phase_key
-from simgrid.scenario.loading.batteries_and_outages import resolve_outages, resolve_storage
+from simgrid.scenario.loading.batteries_and_outages import resolve_outages, resolve_reserves, resolve_storage
 from simgrid.scenario.loading.catalogue import FILE_NAME, scenario_file, shipped_scenarios
 from simgrid.scenario.loading.context import Reading
 from simgrid.scenario.loading.grid import resolve_grid, with_outer_voltage
@@ -136,6 +136,7 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
     plants = resolve_plants(file.renewables, select, library, time, reading)
     generator_p_mw, ramp_mw_per_h = resolve_generators(file.generators, select, library)
     storage = resolve_storage(file, select, time, reading)
+    reserves = resolve_reserves(file, len(storage.batteries), library, reading)
     outages = resolve_outages(file, select, time, reading)
     phasing = Phasing(file, select, reading)
     load_table, plant_table, replayed, batteries = phasing.devices(
@@ -180,7 +181,9 @@ def _resolve(file: ScenarioFile, name: str, reading: Reading) -> Scenario | None
         ramp_mw_per_h=ramp_mw_per_h,
         batteries=batteries,
         restrictions=storage.restrictions,
+        reserves=reserves,
         fleet=fleet,
+        ev_q_share=file.ev.max_q_share if file.ev and fleet else 0.0,
         outages=outages,
         prices=prices,
         profiles=library.detached(),

@@ -1,4 +1,4 @@
-"""Batteries, the periods in which they are restricted, and outages."""
+"""Batteries, the periods in which they are restricted, reserves of stored energy, and outages."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,8 @@ from simgrid.grid.model import Storage
 from simgrid.scenario.loading.context import Reading, entries
 from simgrid.scenario.loading.injections import own_shapes
 from simgrid.scenario.loading.selection import Selector, fresh_names
-from simgrid.scenario.model import Outage, Restriction, Scaled, Timeline
+from simgrid.scenario.model import Outage, Reserves, Restriction, Scaled, Timeline
+from simgrid.scenario.profiles.named import Library
 from simgrid.scenario.schema.sections import Batteries, Period, ScenarioFile
 from simgrid.scenario.timeline import intervals_of
 
@@ -66,6 +67,35 @@ def _batteries(entry: Batteries, nodes: np.ndarray, others: Storage) -> Storage:
         initial_mwh=(entry.initial_soc or entry.min_soc) * entry.capacity_mwh,
         min_mwh=entry.min_soc * entry.capacity_mwh,
     )
+
+
+def resolve_reserves(file: ScenarioFile, batteries: int, library: Library, reading: Reading) -> Reserves:
+    """The `reserve_soc` of the EVs and of so many batteries, the last of which are `[[storage]]`."""
+
+    def follow(signal: float | str, key: str) -> tuple[int, float]:
+        followed, (lowest, highest) = library.follow(signal, 1, key, is_known=True), library.extremes(signal)
+        if lowest < 0 or highest > 1:
+            reading.problem(
+                key, f"it should be from 0 to 1, but reaches {lowest if lowest < 0 else highest:g}."
+            )
+        elif followed.in_mw and not np.isnan(lowest):
+            reading.problem(key, f"it should be a share from 0 to 1, but '{signal}' is a power.")
+        return int(followed.shape[0]), followed.factor
+
+    listed = list(entries("storage", file.storage))
+    battery_soc = Scaled(np.zeros(batteries, np.int64), np.zeros(batteries))
+    first = batteries - sum(len(entry.buses) for _, entry in listed)
+    for key, entry in listed:
+        rows, first = slice(first, first + len(entry.buses)), first + len(entry.buses)
+        if entry.reserve_soc is not None:
+            battery_soc.shape[rows], battery_soc.factor[rows] = follow(
+                entry.reserve_soc, f"{key}.reserve_soc"
+            )
+    ev_soc = None
+    if file.ev and file.ev.reserve_soc is not None:
+        shape, factor = follow(file.ev.reserve_soc, "ev.reserve_soc")
+        ev_soc = Scaled(np.array([shape]), np.array([factor]))
+    return Reserves(battery_soc if battery_soc.factor.any() else None, ev_soc)
 
 
 def resolve_outages(

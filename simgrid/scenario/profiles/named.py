@@ -60,8 +60,13 @@ class Library:
                 with reading.at(f"profiles.{name}"):
                     self._entries[name] = self._entry(name, profile, time)
 
-    def follow(self, signal: float | str, count: int, key: str, is_price: bool = False) -> Followed:
-        """The shapes for `count` elements. A price gets a shape of its own, as forecasts don't blur it."""
+    def follow(
+        self, signal: float | str, count: int, key: str, is_price: bool = False, is_known: bool = False
+    ) -> Followed:
+        """The shapes for `count` elements.
+
+        A price, or anything else that `is_known` ahead, gets a shape of its own, as forecasts don't blur it.
+        """
         ones = np.zeros(count, np.int64)
         if not isinstance(signal, str):
             return Followed(ones, signal)
@@ -79,12 +84,12 @@ class Library:
             return Followed(ones, in_mw=True)  # reported already; this asks nothing more of the caller
         if not count:
             return Followed(ones)
-        if (signal, is_price) not in self._first_shape:
-            self._first_shape[signal, is_price] = self._add(entry.source, entry.curves)
+        if (use := (signal, is_price or is_known)) not in self._first_shape:
+            self._first_shape[use] = self._add(entry.source, entry.curves)
         self._doubt(signal, entry, count, key, is_price)
         self._handed_out[signal] += count
         curve = (turn + np.arange(count)) % entry.curves
-        return Followed(self._first_shape[signal, is_price] + curve, in_mw=entry.in_mw)
+        return Followed(self._first_shape[use] + curve, in_mw=entry.in_mw)
 
     def extremes(self, signal: float | str) -> tuple[float, float]:
         """The lowest and highest value of a number or a profile; 0 to 1 for a model, NaN if it is faulty."""

@@ -18,6 +18,7 @@ from simgrid.scenario.schema.fields import (
     Section,
     Share,
     Shown,
+    Signal,
     SomeLabels,
     TableKeys,
     Whole,
@@ -26,6 +27,21 @@ from simgrid.scenario.schema.fields import (
 from simgrid.scenario.schema.phases import PhaseOrTable
 
 Away = Annotated[Positive, Field(lt=24)]
+
+
+def _is_positive(value: Any) -> bool:
+    try:
+        return not isinstance(value, bool) and 0 < float(value) < math.inf
+    except (TypeError, ValueError):
+        return False
+
+
+def _one_or_several(value: Any) -> Any:
+    """Check a number or a list here, so that a mistake gets one message rather than one for each form."""
+    numbers = value if isinstance(value, list | tuple) else [value]
+    if not numbers or not all(map(_is_positive, numbers)):
+        raise ValueError("it should be a number greater than 0, or a list of such numbers")
+    return value
 
 
 class FleetSection(Section):
@@ -44,8 +60,12 @@ class FleetSection(Section):
     """Between owners."""
     distance_daily_spread: Amount = 0.1
     """From day to day, relative to the owner's distance."""
-    consumption_kwh_per_100km: Positive = 18.0
-    """Taken from the battery."""
+    consumption_kwh_per_100km: Annotated[
+        float | list[float], BeforeValidator(_one_or_several), Shown("number or list")
+    ] = 18.0
+    """Taken from the battery: one value for all, or one for each kind of car."""
+    consumption_shares: Annotated[list[Share], Shown("list of numbers")] | None = None
+    """The share of each kind of car, such as `[0.8, 0.2]`; needed if there are several."""
     arrival: Clock = time(17)
     """At home, in local time."""
     arrival_spread_min: Amount = 90.0
@@ -79,6 +99,16 @@ class FleetSection(Section):
     def _consistent(self) -> Self:
         if len(self.charger_shares) != len(self.charger_kw) or abs(sum(self.charger_shares) - 1) > 1e-6:
             raise ValueError("charger_shares should have one share for each of charger_kw, adding up to 1")
+        consumptions, shares = self.consumption_kwh_per_100km, self.consumption_shares
+        kinds, shares = (
+            len(consumptions) if isinstance(consumptions, list) else 1,
+            [1.0] if shares is None else shares,
+        )
+        if len(shares) != kinds or abs(sum(shares) - 1) > 1e-6:
+            raise ValueError(
+                "consumption_shares should have one share for each of consumption_kwh_per_100km, "
+                "adding up to 1"
+            )
         if self.v2g_share and self.min_soc > self.target_soc:
             raise ValueError("min_soc should not be above target_soc")
         return self
@@ -93,13 +123,8 @@ def _table_or_path(value: Any) -> Any:
 
 
 def _power_or_table(value: Any) -> Any:
-    for power in value.values() if isinstance(value, dict) else [value]:
-        try:
-            is_power = not isinstance(power, bool) and 0 < float(power) < math.inf
-        except (TypeError, ValueError):
-            is_power = False
-        if not is_power:
-            raise ValueError("it should be a number greater than 0, or a table of such numbers by station")
+    if not all(map(_is_positive, value.values() if isinstance(value, dict) else [value])):
+        raise ValueError("it should be a number greater than 0, or a table of such numbers by station")
     return value
 
 
@@ -193,6 +218,12 @@ class EvSection(TableKeys):
     """From the grid into the battery."""
     discharge_efficiency: Efficiency = 1.0
     """From the battery into the grid."""
+    max_q_share: Share = 0.0
+    """The reactive power that a charger can draw or give while its EV is there, in kvar per kW that it
+    can charge."""
+    reserve_soc: Signal | None = None
+    """A least state of charge that varies in time, from 0 to 1, for the end of each interval. Feeding back
+    stops here too, and plans charge in time for it."""
     phase: PhaseOrTable | None = None
     """On an unbalanced grid: one for all chargers, or a table by station, with wildcards. By default a
     charger is on its home's phase, and from 11 kW on all phases."""

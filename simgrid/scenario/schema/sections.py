@@ -235,6 +235,9 @@ class Batteries(Section):
     """The share of the stored energy that is lost in a day."""
     min_soc: Share = 0.0
     """Discharging stops here."""
+    reserve_soc: Signal | None = None
+    """A minimum that varies in time, from 0 to 1, for the end of each interval. Discharging stops here too,
+    and plans charge in time for it."""
     initial_soc: Share | None = None
     """By default `min_soc`."""
     phase: Phase | None = None

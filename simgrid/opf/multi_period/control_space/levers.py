@@ -87,7 +87,9 @@ class Levers:
         self.plant_port = np.searchsorted(self.places, plants)
         self.shape = periods, len(self.places) + len(reactive_places)
         columns = _Columns(4 * len(place) + len(stores), unit_mw, self.places, reactive_places)
-        self.stores = StoreVariables(columns, stores, slots, horizon.hours, horizon.wear_per_mwh)
+        self.stores = StoreVariables(
+            columns, stores, slots, horizon.hours, horizon.wear_per_mwh, horizon.reserve_mwh
+        )
         self.variables = Variables._make(part[: columns.count] for part in columns.variables)
         self.rhs = columns.rhs
         entry = self.variables.period * self.shape[1] + self.variables.port
