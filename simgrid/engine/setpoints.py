@@ -22,31 +22,30 @@ class Setpoints:
     target, and generators follow their schedule. Taps and capacitors stay where they were last put.
     """
 
-    renewable_p_mw: ArrayLike | None = None  # in-feed, so inf means all that is available
-    renewable_q_mvar: ArrayLike | None = None  # injected; cut to what the inverter has left
-    renewable_curves: Curves | None = (
-        None  # what inverters then make of these two, also for later controllers
-    )
-    battery_p_mw: ArrayLike | None = None  # charging is positive
+    renewable_p_mw: ArrayLike | None = None  # the plants' in-feed; inf means all that is available
+    renewable_q_mvar: ArrayLike | None = None  # fed in by plants, up to what the inverter has left
+    #: Curves that the inverters follow for the rest of the interval, also under later controllers.
+    renewable_curves: Curves | None = None
+    battery_p_mw: ArrayLike | None = None  # drawn by batteries, so charging is positive
     battery_q_mvar: ArrayLike | None = None  # drawn, like the active power
     ev_p_mw: ArrayLike | None = None  # mean over the interval; charging is positive
     ev_q_mvar: ArrayLike | None = None  # mean over the interval; drawn, like the active power
     tap_position: ArrayLike | None = None
     capacitor_closed: ArrayLike | None = None
-    generator_p_mw: ArrayLike | None = None  # slacks supply the balance, whatever is asked
-    generator_q_mvar: ArrayLike | None = None  # for generators that don't regulate
-    generator_vm_pu: ArrayLike | None = None  # for those that do; an outer grid keeps its own
+    generator_p_mw: ArrayLike | None = None  # fed in; slacks supply the balance, whatever is asked
+    generator_q_mvar: ArrayLike | None = None  # fed in by generators that don't hold a voltage
+    generator_vm_pu: ArrayLike | None = None  # the voltage to hold; an outer grid keeps its own
     other: Mapping[str, ArrayLike] | None = None  # by name, for kinds of device without a field here
 
     # What the controller reports of its own work.
-    solves: int = 0
-    iterations: int = 0
+    solves: int = 0  # the optimisation problems that it solved, for the statistics
+    iterations: int = 0  # the iterations that those took
     fallback: bool = False  # the controller's own method failed, and these come from its second choice
     infeasible: bool = False  # limits can't all be kept; the recorder lists those that stay violated
     beyond_control: ArrayLike | None = None  # the limits that can't be met, numbered as `GridState.limits`
     relief_mw: float = 0.0  # the power curtailed or trimmed for the sake of those limits
-    # Why it curtails. For each limit: its number, the MW curtailed for it, and the MW that a unit more of
-    # its `GridState.excess` would save, or NaN if that isn't known.
+    #: Why it curtails. For each limit: its number, the MW curtailed for it, and the MW that a unit more of
+    #: its `GridState.excess` would save, or NaN if that isn't known.
     causes: Sequence[Sequence[float]] = ()
 
     def by_name(self) -> dict[str, Any]:

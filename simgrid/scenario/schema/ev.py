@@ -55,9 +55,9 @@ class FleetSection(Section):
     buses: SomeLabels | None = None
     """They are spread evenly over these; by default over the loads."""
     distance_km: Amount = 52.0
-    """Driven on a weekday."""
+    """The mean distance driven on a weekday."""
     distance_spread_km: Amount = 22.0
-    """Between owners."""
+    """How much it differs between owners."""
     distance_daily_spread: Amount = 0.1
     """From day to day, relative to the owner's distance."""
     consumption_kwh_per_100km: Annotated[
@@ -67,13 +67,13 @@ class FleetSection(Section):
     consumption_shares: Annotated[list[Share], Shown("list of numbers")] | None = None
     """The share of each kind of car, such as `[0.8, 0.2]`; needed if there are several."""
     arrival: Clock = time(17)
-    """At home, in local time."""
+    """The mean time of arrival at home, in local time."""
     arrival_spread_min: Amount = 90.0
-    """Between owners."""
+    """How much it differs between owners."""
     arrival_daily_spread_min: Amount = 15.0
-    """From day to day."""
+    """How much it differs from day to day."""
     away_h: Away = 9.5
-    """From the declared departure to the arrival."""
+    """The time from the declared departure to the arrival."""
     departure_error_min: Amount = 0.0
     """Spread of the true departure about the declared one."""
     weekend_distance_km: Amount | None = None
@@ -87,7 +87,7 @@ class FleetSection(Section):
     charger_shares: Annotated[list[Share], Shown("list of numbers")] = [0.7, 0.2, 0.1]
     """The share of each kind."""
     capacity_kwh: Positive = 60.0
-    """Of each battery."""
+    """The capacity of each battery."""
     target_soc: Efficiency = 0.9
     """The state of charge wanted at departure."""
     v2g_share: Share = 0.0
@@ -139,7 +139,7 @@ class LogColumns(Section):
     station: str | None = None
     """Its bus comes from `ev.stations`."""
     connector: str | None = None
-    """Within the station."""
+    """The connector within the station."""
     bus: str | None = None
     """In place of `station`."""
     arrival: Names | None = None
@@ -155,9 +155,9 @@ class LogColumns(Section):
     duration_h: str | None = None
     """The same in hours."""
     declared_departure: Names | None = None
-    """What controllers are told."""
+    """The departure that controllers are told of."""
     energy_kwh: str | None = None
-    """Of the session."""
+    """The session's energy."""
     energy_wh: str | None = None
     """The same in Wh."""
     energy_mwh: str | None = None
@@ -169,9 +169,9 @@ class LogColumns(Section):
     max_discharge_kw: str | None = None
     """The most that it can feed back."""
     capacity_kwh: str | None = None
-    """Of the battery."""
+    """The battery's capacity."""
     arrival_kwh: str | None = None
-    """In the battery on arrival."""
+    """The energy in the battery on arrival."""
     arrival_soc: str | None = None
     """The same as a share of the capacity."""
     min_kwh: str | None = None
@@ -200,7 +200,7 @@ class EvSection(TableKeys):
     """The bus of each station in the log, where `*` and `?` are wildcards; or the path of a table with
     the columns `station`, `bus` and, if wanted, `max_charge_kw` and `phase`."""
     zone: Zone | None = None
-    """Of the log's times without an offset; by default the scenario's."""
+    """The zone of the log's times without an offset; by default the scenario's."""
     max_charge_kw: (
         Annotated[float | dict[str, float], BeforeValidator(_power_or_table), Shown("number or table")] | None
     ) = None

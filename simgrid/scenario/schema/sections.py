@@ -84,7 +84,7 @@ class VoltageLaw(Section):
     p_i: Number = 0.0
     """The share of constant current."""
     p_exponent: Annotated[Number, Field(ge=-10, le=10)] = 0.0
-    """Of the rest: 0 is constant power. It is also known as the CVR factor."""
+    """The exponent of the remaining share, where 0 is constant power. It is also known as the CVR factor."""
     q_z: Number | None = None
     """The same for reactive power."""
     q_i: Number | None = None
@@ -94,7 +94,7 @@ class VoltageLaw(Section):
 
 
 class LoadOverride(Selection):
-    """Other settings for some loads. Later entries win."""
+    """Other settings for some loads. A later entry overrules an earlier one."""
 
     p_profile: Signal | None = None
     """As in `[loads]`."""
@@ -111,13 +111,13 @@ class AddedLoads(Section):
     """One more load at each of some buses."""
 
     buses: SomeLabels
-    """Where they are."""
+    """The buses, each of which gets one."""
     name: str | None = None
-    """With several buses, the bus is added to it."""
+    """The name. With several buses, each bus's id is added to it."""
     p_mw: Number | None = None
-    """Of each. It may be left out if the load has a meter, or a profile with a unit."""
+    """The power of each load. It may be left out if the load has a meter, or a profile with a unit."""
     power_factor: Efficiency = 1.0
-    """Inductive."""
+    """The power factor, which is inductive."""
     p_profile: Signal | None = None
     """By default that of `[loads]`."""
     phase: Phase | None = None
@@ -140,7 +140,7 @@ class LoadsSection(Section):
 
 
 class PlantOverride(Selection):
-    """Other settings for some plants. Later entries win."""
+    """Other settings for some plants. A later entry overrules an earlier one."""
 
     profile: Signal | None = None
     """As in `[renewables]`."""
@@ -154,15 +154,15 @@ class AddedPlants(Section):
     """One more plant at each of some buses."""
 
     buses: SomeLabels
-    """Where they are."""
+    """The buses, each of which gets one."""
     kind: Literal["pv", "wind", "other"]
     """Decides which profile and scale apply."""
     rated_mw: Amount
-    """Of each."""
+    """The rated power of each plant."""
     rated_mva: Positive | None = None
-    """Of each inverter; by default `rated_mw`."""
+    """The rating of each inverter; by default `rated_mw`."""
     name: str | None = None
-    """With several buses, the bus is added to it."""
+    """The name. With several buses, each bus's id is added to it."""
     profile: Signal | None = None
     """By default that of `[renewables]` for its kind, or else the model `pv` or `wind`."""
     phase: Phase | None = None
@@ -216,17 +216,17 @@ class Batteries(Section):
     """One battery at each of some buses, for the controllers to dispatch. Powers are at the grid."""
 
     buses: SomeLabels
-    """Where they are."""
+    """The buses, each of which gets one."""
     name: str | None = None
-    """With several buses, the bus is added to it."""
+    """The name. With several buses, each bus's id is added to it."""
     capacity_mwh: Amount
-    """Of each."""
+    """The capacity of each battery."""
     max_charge_mw: Amount
-    """Of each."""
+    """The most power that each battery draws."""
     max_discharge_mw: Amount | None = None
     """By default `max_charge_mw`."""
     max_q_mvar: Amount = 0.0
-    """In either direction."""
+    """The most reactive power, in either direction."""
     charge_efficiency: Efficiency = 0.95
     """From the grid into the battery."""
     discharge_efficiency: Efficiency = 0.95
@@ -252,7 +252,7 @@ class Batteries(Section):
 
 
 class GeneratorOverride(Selection):
-    """Other settings for some generators. Later entries win."""
+    """Other settings for some generators. A later entry overrules an earlier one."""
 
     profile: Signal | None = None
     """As in `[generators]`."""
@@ -264,7 +264,7 @@ class GeneratorsSection(Section):
     """Dispatchable units. These two keys don't apply to external grids."""
 
     profile: Signal | None = None
-    """Times its power in the grid's file, a unit's output where no controller dispatches it."""
+    """Multiplies a unit's power in the grid's file, to give its output if no controller dispatches it."""
     ramp_mw_per_h: Amount | None = None
     """The fastest change of output in a plan; by default there is no limit."""
     override: list[GeneratorOverride | None] = []
