@@ -91,17 +91,17 @@ class Forecast:
 
     @property
     def load_p_mw(self) -> Floats:
-        """[interval, load]."""
+        """The active demand, as [interval, load]."""
         return self._injections.load_p_mw.values(self._shapes)
 
     @property
     def load_q_mvar(self) -> Floats:
-        """[interval, load]."""
+        """The reactive demand, as [interval, load]."""
         return self._injections.load_q_mvar.values(self._shapes)
 
     @property
     def available_mw(self) -> Floats:
-        """[interval, renewable]."""
+        """What the plants could feed in, as [interval, plant]."""
         return self._injections.renewable_p_mw.values(self._shapes).clip(0)
 
     @property
@@ -115,7 +115,7 @@ class Forecast:
 
     @property
     def generator_p_mw(self) -> Floats:
-        """[interval, generator]: the schedule."""
+        """The generators' schedule, as [interval, generator]."""
         return self._injections.generator_p_mw.values(self._shapes)
 
     @cached_property
@@ -139,7 +139,7 @@ class Forecast:
 
     @property
     def import_price_per_mwh(self) -> Floats | None:
-        """[interval], or None where the scenario has no such price."""
+        """What imports cost in each interval; None if the scenario has no such price."""
         return self._price(self._injections.prices.import_per_mwh)
 
     @property

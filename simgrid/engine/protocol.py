@@ -16,13 +16,13 @@ class Setup:
 
     grid: Grid
     time: Timeline
-    batteries: Storage
+    batteries: Storage  # the batteries that controllers dispatch
     ev_names: Texts
     ev_charge_efficiency: float
     ev_discharge_efficiency: float
-    ramp_mw_per_h: Floats  # per generator
-    outages: tuple[Outage, ...]  # they are scheduled, so controllers may know them
-    restrictions: tuple[Restriction, ...]
+    ramp_mw_per_h: Floats  # each generator's ramp limit
+    outages: tuple[Outage, ...]  # the scenario's own, which are known in advance
+    restrictions: tuple[Restriction, ...]  # the periods in which batteries are unavailable
     has_prices: bool
     enforce_q_limits: bool
     ev_departure_spread_s: float = 0.0  # standard deviation of true departures about the declared ones

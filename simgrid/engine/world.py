@@ -36,8 +36,8 @@ class World:
     """
 
     def __init__(self, scenario: Scenario, env: simpy.Environment, seed: int) -> None:
-        self.grid = replace(scenario.grid, profiles=None)
-        self.step_s = scenario.time.step_s
+        self.grid = replace(scenario.grid, profiles=None)  # the grid as it was loaded
+        self.step_s = scenario.time.step_s  # the length of an interval in seconds
         #: Random numbers that follow from the seed, so that every controller of a study meets the same.
         self.random = np.random.default_rng([seed, *b"processes"])
         self.steady_until = 0  # the first interval in which the conditions last taken no longer hold
@@ -54,7 +54,7 @@ class World:
         return self._scenario.time.start + timedelta(seconds=self._env.now)
 
     def take_out(self, branches: Elements = (), generators: Elements = ()) -> None:
-        """Take branches and generators out of service."""
+        """Take branches and generators out of service, by name or by row of the grid's table."""
         for out, rows in zip(self._out, self._switched(branches, generators), strict=True):
             out.update(rows.tolist())
         self._note_change()

@@ -149,15 +149,17 @@ def simulate(
 ) -> Results:
     """Run a scenario under each controller, and return the stored results.
 
-    `controllers` are names as on the command line or `Controller` objects; a mapping gives runs their
-    names, and a list as its value is a chain. The default is the scenario's own list. Without `out`
-    the results go to a temporary folder that lasts as long as they are in use.
-
-    `processes` are simpy processes of your own, such as random outages: generator functions that take
-    `(env, world)`. Each run starts them anew, with the same random numbers.
-
-    `jobs` runs go side by side, in a process each. `threads` is the most that one run uses, and changes no
-    result. By default the jobs share out all usable cores, or as many as `OMP_NUM_THREADS` says.
+    controllers: names as on the command line, or `Controller` objects; by default the scenario's own list.
+        A mapping gives the runs their names, and a list as one of its values is a chain.
+    out: the folder for the results; by default a temporary one that lasts as long as they are in use.
+    resume: finish the interrupted runs in `out`, and add new controllers to them.
+    overwrite: replace the results in `out`.
+    jobs: how many runs go side by side, each in a process of its own.
+    progress: a function that is called with a run's name and the number of intervals that it has done.
+    processes: simpy processes of your own, such as random outages. They are generator functions that take
+        `(env, world)`. Each run starts them anew, with the same random numbers.
+    threads: the most threads that one run uses; the results don't depend on it. By default the jobs share
+        all usable cores, or as many as `OMP_NUM_THREADS` says.
 
     A controller that fails stops only its own run. `ControllerError` is raised once the others are
     done; its `results` hold all that was recorded.

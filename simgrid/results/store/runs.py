@@ -24,6 +24,7 @@ class Run:
 
     def __init__(self, name: str, folder: Path, keep_alive: object = None) -> None:
         self.name, self.folder, self._keep_alive = name, folder, keep_alive
+        #: The run's manifest.json: status, totals, the resolved scenario, input hashes and versions.
         self.manifest: dict[str, Any] = layout.read_json(folder / layout.MANIFEST)
         self._memo: dict[Any, Any] = {}  # what several metrics and plots need
 
@@ -122,10 +123,11 @@ class Run:
 
 
 class Results(Mapping[str, Run]):
-    """The runs of one scenario, by controller."""
+    """The runs of one scenario, as a mapping from each controller's name to its `Run`."""
 
     def __init__(self, folder: Path, keep_alive: object = None) -> None:
         self.folder, self._keep_alive = folder, keep_alive
+        #: The folder's study.json: the runs, the grid's elements, notes and warnings.
         self.study: dict[str, Any] = layout.read_json(folder / layout.STUDY)
         self._memo: dict[str, Any] = {}  # what the report and its plots both need
         folders = {name: folder / layout.safe_name(place) for name, place in self.study["runs"].items()}
