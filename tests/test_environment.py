@@ -1,9 +1,9 @@
 """Running on Windows, and without numba's compiler."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
-from concurrent import futures
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -19,13 +19,18 @@ def test_without_the_compiler_there_is_one_clear_line():
 
 
 def test_windows_gets_at_most_61_workers(monkeypatch):
-    sizes = []
+    started = []
 
-    def pool(size, *_, **__):
-        sizes.append(size)
-        return futures.ThreadPoolExecutor(1)
+    def process(target, args):
+        started.append(target)
+        return SimpleNamespace(start=int, is_alive=lambda: True, join=int)
+
+    def pipe():  # it answers every call at once with the call itself
+        receiving, sending = multiprocessing.Pipe(duplex=False)
+        receiving.send_bytes = sending.send_bytes
+        return receiving, SimpleNamespace(close=int)
 
     monkeypatch.setattr(workers, "sys", SimpleNamespace(platform="win32"))
-    monkeypatch.setattr(futures, "ProcessPoolExecutor", pool)
+    monkeypatch.setattr(multiprocessing, "get_context", lambda _: SimpleNamespace(Pipe=pipe, Process=process))
     assert len(dict(workers.in_processes([int] * 100, jobs=128))) == 100
-    assert sizes == [61]
+    assert len(started) == 61

@@ -69,9 +69,14 @@ def sweep(
 ) -> pd.DataFrame:
     """Run every combination of the values in `vary` (by dotted scenario key), controllers and seeds.
 
-    Returns one row per run; a run that failed has its message under `error`. With `out`, the table is
-    stored there, and runs that are already finished aren't repeated. With `jobs` above 1, call it
-    under `if __name__ == "__main__":`. `progress` is told the runs done and their total.
+    Returns one row per run; a run that failed has its message under `error`.
+
+    seeds: how many seeds to run, counting up from the scenario's.
+    set: scenario keys that are changed in the same way for all runs.
+    out: a folder for the table. Runs that are finished there aren't repeated, unless `overwrite` is true.
+    jobs: the number of local processes. With more than one, call this under `if __name__ == "__main__":`.
+    scheduler: the address of a Dask scheduler to run on.
+    progress: a function that is called with the number of finished runs and their total.
     """
     runs = _plan(scenario, vary, tuple(controllers) if controllers else None, seeds, dict(set or {}))
     with tempfile.TemporaryDirectory(prefix="simgrid-") as scratch, locked(folder := Path(out or scratch)):
@@ -161,7 +166,9 @@ def _execute(todo: list[tuple[_Case, str]], jobs: int, scheduler: str | None) ->
         )
     threads = 1 if jobs > 1 else default_threads()
     calls = [partial(_read_and_summarise, case, name, threads) for case, name in todo]
-    return workers.in_processes(calls, jobs) if jobs > 1 else workers.in_turn(calls)
+    if jobs > 1:  # a case's runs stay together, so that it is read once
+        return workers.in_processes(calls, jobs, groups=[(case.identity, case.seed) for case, _ in todo])
+    return workers.in_turn(calls)
 
 
 def _read_and_summarise(case: _Case, name: str, threads: int) -> dict[str, Any]:
