@@ -120,13 +120,12 @@ class AcNetwork:
             sites.count, tiles.row, tiles.column, corners["limits"], sites.follows(self.is_slack)
         )
         self.layout = Layout(pattern, len(self.node_on))
-        live = np.ones((len(self.node_on), len(row)))
-        live[:, : len(ends.branch)] = self.branch_on[:, ends.branch]
+        self._branch_of_term = ends.branch
         self._equations = flows.Equations(
             polar=polar,
             balance=flows.PowerTerms(corners["terms"], y_own, y_mutual),
             balance_rows=np.column_stack([row, corners["row_by_i"][:, 1], corners["row_by_j"][:, 1]]),
-            live=self.layout.pack(live, 0.0),
+            live=self._live_terms(len(row)),
             scaled_tiles=corners["scalers"][:, 1].copy(),
             scaled_load=scaling.load * scaling.slope,
             limits=flows.PowerTerms(pattern.limit_tiles, *limit_terms),
@@ -140,6 +139,21 @@ class AcNetwork:
             self._draws = (
                 laws.draws(np.asarray(snapshot_mva / self.unit_mw, complex)) * self.node_on[:, laws.node]
             )
+
+    def _live_terms(self, count: int) -> Floats:
+        """Per block and term of the balances: one, or zero where its branch is out."""
+        live = np.ones((self.layout.blocks, count))
+        live[:, : len(self._branch_of_term)] = self.branch_on[:, self._branch_of_term]
+        return self.layout.pack(live, 0.0)
+
+    def switched(self, states: Sequence[Supply]) -> "AcNetwork":
+        """This network with one state per block, far quicker than a new one. No node's supply may change."""
+        other = copy.copy(self)
+        other.branch_on = np.array([state.branch for state in states])
+        other.generator_on = np.array([state.generator for state in states])
+        other._equations = self._equations._replace(live=other._live_terms(len(self._equations.balance_rows)))
+        other._bound_rows()
+        return other
 
     def _bound_variables(self) -> None:
         """The start and the bounds of the blocks' variables. Those of a dead or unused one are its start."""
