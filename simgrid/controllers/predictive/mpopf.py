@@ -25,7 +25,6 @@ from simgrid.controllers.predictive.planners import (
     Planned,
     Planner,
     Request,
-    alike_periods,
 )
 from simgrid.controllers.predictive.pricing import curtailing_pays, priced
 from simgrid.engine import Controller, Forecast, Observation, Setpoints, Setup
@@ -68,6 +67,9 @@ class Mpopf(Controller):
             raise InputError("replan_h must not be longer than horizon_h or coarse_after_h")
         self._setup, self._period = setup, max(1, round(self.replan_h / setup.time.step_h))
         self._offsets = self._period_offsets()
+        self._fine = (
+            int(np.count_nonzero(self._offsets == np.arange(len(self._offsets)))) - 1
+        )  # periods of one interval
         self._is_in_control_space = in_control_space(setup, self.space)
         self._fields = ordered_fields(setup, self._is_in_control_space)
         self._planner: Planner = (
@@ -160,18 +162,25 @@ class Mpopf(Controller):
         horizon = horizon_of(setup, forecast, edges, batteries, stays)
         horizon = self._caps.expected(horizon._replace(earlier_mw=self._generated_mw))
         horizon, dearest = priced(setup, horizon, ends_the_run=end == setup.time.intervals)
-        request = Request(horizon, dearest, min(self._due, end) - now, None)
+        last = self._last_use(observation, edges)
+        kept = (
+            None
+            if len(stays.stores) or not self.warm_start
+            else int(edges.searchsorted(max(last, self._due)))
+        )
+        request = Request(horizon, dearest, min(self._due, end) - now, kept, None)
         requests = [request]
         if self.warm_start and len(plan.edges) > 1 and now <= plan.edges[-1]:
             memory = self._planner.memory_type._make(
                 getattr(plan, name) for name in self._planner.memory_type._fields
             )
-            requests.insert(0, request._replace(earlier=(memory, alike_periods(plan.edges, edges))))
+            requests.insert(0, request._replace(earlier=(memory, self._planner.alike(plan.edges, edges))))
         for attempt in requests:
             planned, iterations = self._planner.solve(attempt, observation)
             statistics.iterations += iterations
             if planned is not None:
                 self._adopt(observation, forecast, edges, horizon, planned)
+                plan.good_until = min(int(edges[planned.sound_periods]), last)
                 return
         statistics.fallback, self._due, plan.good_until = True, now + 1, 0
 
@@ -179,7 +188,7 @@ class Mpopf(Controller):
         self, observation: Observation, forecast: Forecast, edges: Ints, horizon: Horizon, planned: Planned
     ) -> None:
         """Put a plan in force. Curtailment that only serves a limit is left to `dca`, which sees more."""
-        setup, plan, units = self._setup, self._in_force, self._setup.grid.generators
+        plan, units = self._in_force, self._setup.grid.generators
         curtails = planned.orders.renewable_p_mw < (1 - _CURTAILS) * horizon.available_mw
         if np.isinf(units.p_min_mw[units.is_slack]).all() and "generator_p_mw" not in self._fields:
             curtails &= curtailing_pays(horizon)[:, None]
@@ -189,19 +198,20 @@ class Mpopf(Controller):
         plan.tap_position, plan.assumed = observation.tap_position.copy(), _assumptions(forecast)
         self._evs.note(observation)
 
-        fine = int(np.count_nonzero(edges == edges[0] + np.arange(len(edges)))) - 1
-        plan.good_until = int(edges[min(planned.sound_periods, fine)])
+    def _last_use(self, observation: Observation, edges: Ints) -> int:
+        """The interval up to which a plan with these periods may run, if all comes true."""
+        setup, end, ahead = self._setup, int(edges[-1]), int(self._offsets[-1])
+        if self._caps.are_expected:
+            return 0
+        last = min(end, int(edges[0]) + self._fine)
         outlasts = (
             len(setup.batteries)
-            or self._evs.last_interval(observation) > edges[-1]
             or "generator_p_mw" in self._fields
+            or self._evs.last_interval(observation) > end
         )
-        if outlasts and edges[-1] < setup.time.intervals:
-            ahead = int(self._offsets[-1])
-            last = min(edges[-1] - int(_STILL_AHEAD * ahead), setup.time.intervals - ahead)
-            plan.good_until = min(plan.good_until, int(last))
-        if self._caps.are_expected:
-            plan.good_until = 0
+        if outlasts and end < setup.time.intervals:
+            return min(last, end - int(_STILL_AHEAD * ahead), setup.time.intervals - ahead)
+        return last
 
     def _harmless(self, observation: Observation, setpoints: Setpoints) -> Setpoints:
         """The corrected setpoints, less any part of the plan that breaks a limit which holds without it."""

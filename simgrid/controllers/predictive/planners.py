@@ -33,6 +33,7 @@ class Request(NamedTuple):
     horizon: Horizon
     dearest_per_mwh: float
     binding_periods: int  # so many will be carried out for certain
+    kept_periods: int | None  # so many at most; None if all may be, or if EVs depend on the later ones
     earlier: tuple[Any, Ints] | None  # the memory of a plan to start from, and each period's like in it
 
 
@@ -50,6 +51,9 @@ class Planner(Protocol):
 
     memory_type: Any
 
+    def alike(self, old_edges: Ints, edges: Ints) -> Ints:
+        """For each period between `edges`, the period of an earlier plan from which it should start."""
+
     def solve(self, request: Request, observation: Observation) -> tuple[Planned | None, int]:
         """The plan, or None after a failure, and the iterations spent."""
 
@@ -63,6 +67,17 @@ class InVoltageSpace:
         require_room(setup.grid, periods, variables_per_period(setup), _OPTIONS)
         self._setup, self._min_effect, self._taps = setup, min_effect, setup.grid.taps.position
         self._solver = MultiPeriodOpf(setup.grid, _OPTIONS)
+
+    def alike(self, old_edges: Ints, edges: Ints) -> Ints:
+        """The old period at the same time, or the old last.
+
+        That one has the multipliers of the horizon's end, which mislead over a stretch of several new
+        periods. Such a stretch starts from the last but one, up to the new end.
+        """
+        source, last = _containing(old_edges, (edges[:-1] + edges[1:] - 1) // 2), len(old_edges) - 2
+        if (source == last).sum() > 2:
+            source[:-1] = np.minimum(source[:-1], max(last - 1, 0))
+        return source
 
     def solve(self, request: Request, observation: Observation) -> tuple[Planned | None, int]:
         """As in `Planner`. Exceeding a limit costs at least 100 times an EV's shortfall."""
@@ -90,10 +105,18 @@ class InControlSpace:
         self._setup = setup
         self._solver = ControlSpacePlanner(setup.grid, setup.enforce_q_limits, _ACCURACY, min_effect)
 
+    def alike(self, old_edges: Ints, edges: Ints) -> Ints:
+        """The old period at the same time, or else at that time of the day before, or else the old last."""
+        middle, day = (edges[:-1] + edges[1:] - 1) // 2, round(24 / self._setup.time.step_h)
+        middle[middle.searchsorted(max(old_edges[-1], old_edges[0] + day)) :] -= day
+        return _containing(old_edges, middle)
+
     def solve(self, request: Request, observation: Observation) -> tuple[Planned | None, int]:
         """As in `Planner`. An unfinished plan will do if `dca` has little left to mend."""
         setup, horizon = self._setup, request.horizon
-        found = self._solver.solve(horizon, observation.solver, request.earlier, request.binding_periods)
+        found = self._solver.solve(
+            horizon, observation.solver, request.earlier, request.binding_periods, request.kept_periods
+        )
         if found is None or not (found.is_finished or found.missed <= _MENDABLE):
             return None, found.iterations if found else 0
         p_mw, q_mvar, energy_mwh = (by_device(setup, horizon, part) for part in found.stores)
@@ -102,14 +125,6 @@ class InControlSpace:
         return Planned(orders, energy_mwh, found.sound_periods, memory), found.iterations
 
 
-def alike_periods(old_edges: Ints, edges: Ints) -> Ints:
-    """Each period starts from the old one at its time, or from the old last.
-
-    That one has the multipliers of the horizon's end, which mislead over a stretch of several new
-    periods. Such a stretch starts from the last but one, up to the new end.
-    """
-    middle, last = (edges[:-1] + edges[1:] - 1) // 2, len(old_edges) - 2
-    source = np.minimum(np.searchsorted(old_edges, middle, "right") - 1, last)
-    if (source == last).sum() > 2:
-        source[:-1] = np.minimum(source[:-1], max(last - 1, 0))
-    return source
+def _containing(edges: Ints, intervals: Ints) -> Ints:
+    """The period that holds each interval; the last for those beyond it."""
+    return edges[1:-1].searchsorted(intervals, "right")

@@ -51,7 +51,7 @@ class Response:
             [_SLACK_TOLERANCE_MW / grid.base_mva] * (2 * self.slack_count * self.limits_slacks),
         )
         self.is_rating = np.append(self.catalogue.branch >= 0, np.zeros(2 * self.slack_count, bool))
-        self._slack_nodes = like.slack_nodes
+        self._slack_nodes, self._has_schedules = like.slack_nodes, not grid.generators.is_slack.all()
         self._ahead: dict[tuple[Solver, bytes], Solver] = {}
 
     def open(self, horizon: Horizon, present: Solver) -> Complexes:
@@ -60,12 +60,14 @@ class Response:
         Returns the injections [period, place] with generators on schedule, stores idle and nothing curtailed.
         """
         self._present, self._state = present, np.zeros(len(horizon.hours), np.int64)
-        self._solvers, lost = [present], np.hstack([horizon.lost_branches, horizon.lost_generators])
-        if lost.any():
+        self._solvers = [present]
+        if np.count_nonzero(horizon.lost_branches) or np.count_nonzero(horizon.lost_generators):
+            lost = np.hstack([horizon.lost_branches, horizon.lost_generators])
             states, self._state = np.unique(lost, axis=0, return_inverse=True)
             self._solvers = [self._solver_without(state) for state in states]
+        self.supplies_all = not any(np.count_nonzero(solver.dead) for solver in self._solvers)
         units, injection_mva = self.grid.generators, horizon.injection_mva
-        if not units.is_slack.all():
+        if self._has_schedules:
             gives_p, gives_q = scheduled_generation(self.grid)
             scheduled_mva = gives_p * horizon.scheduled_mw + 1j * gives_q * units.q_mvar
             injection_mva = injection_mva.copy()
@@ -88,10 +90,8 @@ class Response:
             self._ahead[key] = Solver(grid, present.enforce_q_limits, present, present.curves)
         return self._ahead[key]
 
-    def supplied(self, period: Ints, place: Ints) -> Bools | np.bool_:
+    def supplied(self, period: Ints, place: Ints) -> Bools:
         """Whether these places have a supply in these periods."""
-        if len(self._solvers) == 1 and not self._solvers[0].dead.any():
-            return np.True_
         dead = np.array([solver.dead for solver in self._solvers])
         return ~dead[self._state[period], self.grid.connections.node[place]]
 
@@ -117,8 +117,9 @@ class Response:
 
         The numbers after the catalogue's give the slacks' powers, whether or not those have limits.
         """
-        is_lower = limit >= len(self.catalogue) + self.slack_count
-        limit = limit - self.slack_count * is_lower
+        if self.limits_slacks:
+            is_lower = limit >= len(self.catalogue) + self.slack_count
+            limit = limit - self.slack_count * is_lower
         if len(self._solvers) == 1:
             gradients = self._solvers[0].gradients(states.injection_pu, states.v_pu, period, limit, places)
         else:
@@ -128,6 +129,22 @@ class Response:
         if self.limits_slacks:
             gradients[is_lower] *= -1
         return gradients
+
+    def derivatives(self, states: States, keys: Ints, places: Ints) -> tuple[Complexes, Complexes]:
+        """The `gradients` of each period's slacks, and those of the limits with these keys.
+
+        A key is period · (number of limits) + limit. Each period costs one factorisation for both.
+        """
+        slacks = len(states.v_pu) * self.slack_count
+        period, limit = np.divmod(np.arange(slacks), self.slack_count)
+        limit += len(self.catalogue)
+        if not len(keys):
+            gradients = self.gradients(states, period, limit, places)
+            return gradients, gradients[:0]
+        period, limit = np.concatenate([(period, limit), np.divmod(keys, len(self.tolerance))], axis=1)
+        order, gradients = period.argsort(kind="stable"), np.empty((len(period), len(places)), complex)
+        gradients[order] = self.gradients(states, period[order], limit[order], places)
+        return gradients[:slacks], gradients[slacks:]
 
     def power_pu(self, states: States, period: Ints, limit: Ints) -> Floats:
         """Per pair, the power at the element itself that moves the excess by one.
@@ -196,18 +213,20 @@ class LossCurvature:
     def __init__(self, solver: Solver) -> None:
         self._solver, self._places = solver, np.arange(len(solver.grid.connections) - 1)
         self._at_rest = self._slopes(0, 0.0)
-        self._columns: dict[int, np.ndarray] = {}
+        self._row = np.full(len(self._places), -1)  # per place, its row in the table, once it has one
+        self._table = np.zeros((0, len(self._places)), np.float32)
 
     def between(self, places: Ints) -> Floats:
-        """[place, place]. Each column is found once, and alone, so that it never depends on the others."""
-        for place in places.tolist():
-            if place not in self._columns:
-                change = abs(self._slopes(place, self._STEP_PU) - self._at_rest) / self._STEP_PU
-                self._columns[place] = np.nan_to_num(change).astype(np.float32)
-        columns = [self._columns[place] for place in places.tolist()]
-        return np.array(columns).reshape(len(places), len(self._places))[:, places].astype(float)
+        """[place, place]. Each row is found once, and alone, so that it never depends on the others."""
+        if len(new := places[self._row[places] < 0]):
+            slopes = np.array([self._slopes(place, self._STEP_PU) for place in new.tolist()])
+            rows = np.nan_to_num(abs(slopes - self._at_rest) / self._STEP_PU)
+            self._row[new] = len(self._table) + np.arange(len(new))
+            self._table = np.concatenate([self._table, rows], dtype=np.float32)
+        return self._table[self._row[places]].take(places, axis=1).astype(float)
 
     def _slopes(self, place: int, p_pu: float) -> Floats:
+        """Per place, the slope of all slacks' power, with `p_pu` fed in at this place alone."""
         solver, injection_pu = self._solver, np.zeros((1, len(self._places) + 1), complex)
         injection_pu[0, place] = p_pu
         slacks = len(solver.catalogue) + np.arange(len(solver.slack_nodes))

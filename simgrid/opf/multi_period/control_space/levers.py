@@ -2,200 +2,149 @@
 
 Powers are counted in `unit_mw`, the mean rating of a lever, and the grid sees them summed by *port*: the
 active power at each place that has a device, then the reactive power at each place that can give some.
+
+A *point* is a setting of all levers: each slot's active power, then its reactive power if any store has
+some, then the curtailment as [period, plant]. All of them draw, so charging is positive.
 """
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import ArrayLike
 
-from simgrid._arrays import Bools, Complexes, Floats, Ints
+from simgrid._arrays import Complexes, Floats, Ints
+from simgrid.opf.multi_period.control_space import columns
+from simgrid.opf.multi_period.control_space.columns import STORE_COLUMNS, Devices, Layout, new_variables
 from simgrid.opf.multi_period.horizon import Horizon
 from simgrid.opf.multi_period.response import LossCurvature, Response
-from simgrid.opf.multi_period.stores import Slots, StoreVariables
-from simgrid.optimize.staged.program import Variables
 
 _LEAST_CURVATURE = 1e-4  # per price and range: it settles ties among devices whose losses are nil
-
-
-class Point(NamedTuple):
-    """A setting of all levers, in units. Stores draw, so charging is positive."""
-
-    p: Floats  # per slot
-    q: Floats  # per slot
-    curtailed: Floats  # [period, plant]
-
-
-def new_variables(count: int) -> Variables:
-    """Variables from 0 up, without cost, that stand in no row and add to no port."""
-    cost, curvature, lower, sign = np.zeros((4, count))
-    row, period, port = np.full((count, 2), -1), np.full(count, -1), np.zeros(count, np.int64)
-    return Variables(
-        cost, curvature, lower, np.full(count, np.inf), row, np.zeros((count, 2)), period, port, sign
-    )
-
-
-class _Columns:
-    """Takes the stores' variables and balances as a `Formulation` would, and keeps them as `Variables`."""
-
-    def __init__(self, room: int, unit_mw: float, places: Ints, reactive_places: Ints) -> None:
-        self.unit_mw, self._places, self._reactive_places = unit_mw, places, reactive_places
-        self.variables, self.count, self.rhs = new_variables(room), 0, np.zeros(0)
-
-    def add(self, lower: ArrayLike, upper: ArrayLike, start: ArrayLike | None = None) -> Ints:
-        first, self.count = self.count, self.count + np.size(upper)
-        self.variables.lower[first : self.count] = np.divide(lower, self.unit_mw)
-        self.variables.upper[first : self.count] = np.divide(upper, self.unit_mw)
-        return np.arange(first, self.count)
-
-    def add_rows(self, rhs: Floats) -> Ints:
-        self.rhs = np.concatenate([self.rhs, rhs / self.unit_mw])
-        return np.arange(len(self.rhs) - len(rhs), len(self.rhs))
-
-    def enter(self, rows: Ints, variables: Ints, factor: ArrayLike) -> None:
-        entry = 2 * variables + (self.variables.row[variables, 0] >= 0)
-        self.variables.row.ravel()[entry], self.variables.factor.ravel()[entry] = rows, factor
-
-    def inject(
-        self, variables: Ints, block: Ints | int, node: Ints, active: ArrayLike = 0, reactive: ArrayLike = 0
-    ) -> None:
-        places, first = (self._places, 0) if active else (self._reactive_places, len(self._places))
-        self.variables.period[variables], self.variables.sign[variables] = block, active or reactive
-        self.variables.port[variables] = first + np.searchsorted(places, node)
-
-    def charge(self, variables: Ints, cost: ArrayLike) -> None:
-        self.variables.cost[variables] += np.multiply(cost, self.unit_mw)
 
 
 class Levers:
     """The devices of one horizon: their constraints, their ports, and how losses grow with their use."""
 
     def __init__(self, horizon: Horizon, response: Response, losses: LossCurvature) -> None:
-        grid, stores, slots, periods = response.grid, horizon.stores, horizon.slots, len(horizon.hours)
-        place, plants = stores.place[slots.store], grid.connections.renewables
-        supplied = response.supplied(slots.period, place)
-        self.slots = slots = Slots(slots.store, slots.period, *(rating * supplied for rating in slots[2:]))
-        available_mw = horizon.available_mw * response.supplied(np.arange(periods)[:, None], plants)
-        ratings_mw = np.maximum(slots.max_charge_mw, slots.max_discharge_mw)
-        ratings_mw = ratings_mw if ratings_mw.any() else available_mw
-        self.unit_mw = unit_mw = float(ratings_mw.sum() / max(np.count_nonzero(ratings_mw), 1)) or 1.0
-        self.to_pu, self.available = unit_mw / grid.base_mva, available_mw / unit_mw
-
-        self.places = np.union1d(stores.place, plants)
-        reactive_places = np.unique(place[horizon.slots.max_q_mvar > 0])
-        self._reactive = np.searchsorted(self.places, reactive_places)
-        self.plant_port = np.searchsorted(self.places, plants)
-        self.shape = periods, len(self.places) + len(reactive_places)
-        columns = _Columns(4 * len(place) + len(stores), unit_mw, self.places, reactive_places)
-        self.stores = StoreVariables(
-            columns, stores, slots, horizon.hours, horizon.wear_per_mwh, horizon.reserve_mwh
+        self._devices = devices = self._devices_of(horizon, response)
+        self.unit_mw, self.to_pu = devices.unit_mw, devices.unit_mw / response.grid.base_mva
+        self.shape = len(horizon.hours), len(self.places) + len(self._reactive)
+        self.plant_port, self.has_reactive = devices.plant_port, len(self._reactive) > 0
+        stores, slots = len(horizon.stores), len(devices.period)
+        self.first_curtailed = slots * (1 + self.has_reactive)
+        count = self.first_curtailed + devices.available_mw.size
+        room = count + 2 * slots + stores + 1
+        self.layout = layout = Layout(
+            new_variables(room),
+            np.empty(room, np.int64),
+            np.empty(slots),
+            np.empty(slots, np.int64),
+            np.empty((3, slots)),
+            np.empty(stores),
+            np.empty((2, count)),
+            np.empty((3, count), np.int64),
         )
-        self.variables = Variables._make(part[: columns.count] for part in columns.variables)
-        self.rhs = columns.rhs
-        entry = self.variables.period * self.shape[1] + self.variables.port
-        self._p_entry, self._q_entry = entry[self.stores.charge], entry[self.stores.q]
-
-        most_q = slots.max_q_mvar / unit_mw
-        self.least = Point(-slots.max_discharge_mw / unit_mw, -most_q, 0 * self.available)
-        self.most = Point(slots.max_charge_mw / unit_mw, most_q, self.available)
-        self.width = Point(self.most.p - self.least.p, 2 * most_q, self.available)
+        self.variable_count, balances = columns.lay_out(
+            devices, len(self.places), self.shape[1], layout, np.empty(stores, np.int64)
+        )
+        self.rhs, self.least, self.most = layout.rhs[:balances], layout.ranges[0], layout.ranges[1]
+        self.period, self._entry = layout.cells[0], layout.cells[1]
+        self.width = self.most - self.least
         self.lowest_ports, self.highest_ports = self.ports(self.most), self.ports(self.least)
-        self.curvature = self._bound_losses(losses.between(self.places) * self.to_pu)
+        self._per_width = 1 / np.maximum(self.width, 1e-9)
+        self._curvature = self._bound_losses(losses.between(self.places))
 
-    def ports(self, point: Point) -> Floats:
+    def _devices_of(self, horizon: Horizon, response: Response) -> Devices:
+        """Find the places and ports. A device can do nothing while its place has no supply."""
+        stores, slots, plants = horizon.stores, horizon.slots, response.grid.connections.renewables
+        by_slot = np.zeros((5, len(slots.store)))
+        by_slot[0], by_slot[1], by_slot[2] = slots.max_charge_mw, slots.max_discharge_mw, slots.max_q_mvar
+        by_slot[3] = horizon.wear_per_mwh
+        if horizon.reserve_mwh is not None:
+            by_slot[4] = horizon.reserve_mwh
+        available_mw = np.array(horizon.available_mw, float, order="C")
+        if not response.supplies_all:
+            by_slot[:3] *= response.supplied(slots.period, stores.place[slots.store])
+            available_mw *= response.supplied(np.arange(len(horizon.hours))[:, None], plants)
+        ratings_mw = np.maximum(by_slot[0], by_slot[1])
+        if not (count := np.count_nonzero(ratings_mw)):
+            ratings_mw, count = available_mw, np.count_nonzero(available_mw)
+
+        is_used = np.zeros(horizon.injection_mva.shape[1], bool)
+        is_used[stores.place] = is_used[plants] = True
+        self.places = places = is_used.nonzero()[0]
+        self._reactive, links = places[:0], np.zeros((3, len(stores)), np.int64)
+        links[0], links[1] = stores.previous, places.searchsorted(stores.place)
+        if np.count_nonzero(slots.max_q_mvar):
+            self._reactive = np.unique(links[1, slots.store[slots.max_q_mvar > 0]])
+            # A store without reactive power has levers of no range, for which any port will do.
+            links[2] = len(places) + self._reactive.searchsorted(links[1]) % len(self._reactive)
+        return Devices(
+            np.array([getattr(stores, name) for name in STORE_COLUMNS], float),
+            links,
+            by_slot,
+            np.array(slots.period, np.int64),
+            slots.store.searchsorted(np.arange(len(stores) + 1)),
+            np.array(horizon.hours, float),
+            available_mw,
+            places.searchsorted(plants),
+            float(ratings_mw.sum()) / count if count else 1.0,
+        )
+
+    def curtailed(self, by_lever: Floats) -> Floats:
+        """The part of a point, or of any array over the levers, that is [period, plant]; as a view."""
+        return by_lever[self.first_curtailed :].reshape(self.shape[0], len(self.plant_port))
+
+    def without_plants(self, point: Floats) -> Floats:
+        """The point with all plants curtailed fully."""
+        return np.append(point[: self.first_curtailed], self.most[self.first_curtailed :])
+
+    def ports(self, point: Floats) -> Floats:
         """[period, port]: what the levers feed in."""
-        ports = self._drawn(point.p, point.q)
-        ports[:, self.plant_port] += point.curtailed
-        return -ports
-
-    def _drawn(self, p: Floats, q: Floats) -> Floats:
-        size = self.shape[0] * self.shape[1]
-        drawn = np.bincount(self._p_entry, p, size).astype(float, copy=False)
-        if len(self._q_entry):
-            drawn += np.bincount(self._q_entry, q[self.stores.is_reactive], size)
-        return drawn.reshape(self.shape)
+        return -1.0 * np.bincount(self._entry, point, self.shape[0] * self.shape[1]).reshape(self.shape)
 
     def injection_pu(self, idle_pu: Complexes, ports: Floats) -> Complexes:
         """The power flow's input [period, place], from that with all levers at zero."""
         injection_pu, count = idle_pu.copy(), len(self.places)
         injection_pu.real[:, self.places] += self.to_pu * ports[:, :count]
-        injection_pu.imag[:, self.places[self._reactive]] += self.to_pu * ports[:, count:]
+        if self.has_reactive:
+            injection_pu.imag[:, self.places[self._reactive]] += self.to_pu * ports[:, count:]
         return injection_pu
 
     def by_port(self, gradients: Complexes) -> Floats:
-        """[row, port] per unit, from ∂/∂P + j·∂/∂Q per pu at `places`."""
-        return self.to_pu * np.concatenate([gradients.real, gradients.imag[:, self._reactive]], axis=1)
+        """[row, port], from ∂/∂P + j·∂/∂Q at `places`."""
+        if not self.has_reactive:
+            return gradients.real.copy()
+        return np.concatenate([gradients.real, gradients.imag[:, self._reactive]], axis=1)
 
-    def _bound_losses(self, hessian: Floats) -> Point:
+    def _bound_losses(self, hessian_pu: Floats) -> Floats:
         """Per lever, a curvature D with Δᵀ·H·Δ ≤ Σ D·Δ² among the levers of its kind.
 
         Dᵢ = Σⱼ Hᵢⱼ·wⱼ / wᵢ for the levers' ranges w. It is exact when all move by one share of their range.
         """
-        count, width = len(self.places), self.width
-        drawn = self._drawn(width.p, width.q)
-        drawn[:, :count] = drawn[:, :count] @ hessian
-        by_q = np.zeros(len(width.q))
-        if len(self._q_entry):
-            drawn[:, count:] = drawn[:, count:] @ hessian[np.ix_(self._reactive, self._reactive)]
-            by_q[self.stores.is_reactive] = drawn.ravel()[self._q_entry]
-        by_plants = width.curtailed @ hessian[self.plant_port][:, self.plant_port]
-        sums = drawn.ravel()[self._p_entry], by_q, by_plants
-        return Point._make(
-            (total + _LEAST_CURVATURE) / np.maximum(range_, 1e-9)
-            for total, range_ in zip(sums, width, strict=True)
-        )
+        cell, rows, count = self.layout.cells[2], (2 + self.has_reactive) * self.shape[0], len(self.places)
+        sums = np.bincount(cell, self.width, rows * count).reshape(rows, count) @ hessian_pu
+        return (self.to_pu * sums.take(cell) + _LEAST_CURVATURE) * self._per_width
 
-    def bends(self, loss_price: Floats, by_port: Floats | None) -> Point:
+    def bends(self, loss_price: Floats, by_port: Floats | None) -> Floats:
         """Per lever, the curvature of its cost: the losses' at `loss_price[period]`, and its port's.
 
         `by_port[period, port]` is Σⱼ Hᵢⱼ·wⱼ of another Hessian, as in `_bound_losses`.
         """
-        weight, (p, q, curtailed) = loss_price[self.slots.period], self.curvature
-        bends = Point(weight * p, weight * q, loss_price[:, None] * curtailed)
-        if by_port is None:
-            return bends
-        by_q = np.zeros(len(q))
-        by_q[self.stores.is_reactive] = by_port.ravel()[self._q_entry]
-        sums = by_port.ravel()[self._p_entry], by_q, by_port[:, self.plant_port]
-        return Point._make(
-            bend + total / np.maximum(width, 1e-9)
-            for bend, total, width in zip(bends, sums, self.width, strict=True)
-        )
+        bends = loss_price[self.period] * self._curvature
+        return bends if by_port is None else bends + by_port.take(self._entry) * self._per_width
 
-    def around(self, point: Point, bends: Point, radius: Floats | None, money: float) -> Variables:
-        """The stores' variables with the cost ½·bend·Δ² on each lever's distance from `point`.
+    def read(self, x: Floats, noise: float) -> tuple[Floats, Floats]:
+        """The point that a solution sets, and [(MW, Mvar, MWh at the end, units burnt), slot]."""
+        point, by_slot = np.empty(len(self.width)), np.empty((4, len(self._devices.period)))
+        columns.read(self._devices, self.layout, x, noise, point, by_slot)
+        return point, by_slot
 
-        No lever moves further than `radius[period]` times its range. The stores' own costs count in `money`.
+    def against_the_flow(self, by_slot: Floats, periods: int, everywhere: bool, noise: float) -> Ints:
+        """Where a store burns more than `noise` by charging and discharging at once: the smaller variable.
+
+        Only the first `periods` count. If there is any such slot, `everywhere` answers for all of them.
         """
-        variables, stores = Variables._make(part.copy() for part in self.variables), self.stores
-        variables.cost[:] /= money
-        for which, slots, sign, at, bend, width in (
-            (stores.charge, slice(None), 1.0, point.p, bends.p, self.width.p),
-            (stores.discharge, stores.is_two_way, -1.0, point.p, bends.p, self.width.p),
-            (stores.q, stores.is_reactive, 1.0, point.q, bends.q, self.width.q),
-        ):
-            if len(which):
-                centre, variables.curvature[which] = sign * at[slots], bend[slots]
-                variables.cost[which] -= bend[slots] * centre
-                if radius is not None:
-                    _confine(variables, which, centre, (radius[self.slots.period] * width)[slots])
-        return variables
-
-    def curtailment(self, picked: Bools, point: Point, bends: Point, radius: Floats | None) -> Variables:
-        """The same for the curtailment of the picked [period, plant]."""
-        period, plant = np.nonzero(picked)
-        variables, centre = new_variables(len(period)), point.curtailed[picked]
-        variables.upper[:], variables.sign[:] = self.available[picked], -1.0
-        variables.period[:], variables.port[:] = period, self.plant_port[plant]
-        variables.curvature[:] = bends.curtailed[picked]
-        variables.cost[:] = -variables.curvature * centre
-        if radius is not None:
-            _confine(variables, np.arange(len(period)), centre, radius[period] * variables.upper)
-        return variables
-
-
-def _confine(variables: Variables, which: Ints, centre: Floats, reach: Floats) -> None:
-    lower, upper = variables.lower[which], variables.upper[which]
-    variables.lower[which], variables.upper[which] = (
-        np.clip(centre + side, lower, upper) for side in (-reach, reach)
-    )
+        early, charge = self._devices.period < periods, self.layout.charge
+        burns = (early & (by_slot[3] > noise)).nonzero()[0]
+        if not len(burns):
+            return burns
+        if everywhere:
+            burns = np.flatnonzero(early & (self.layout.lever[charge + 1] == np.arange(len(charge))))
+        return charge[burns] + (by_slot[0, burns] >= 0)

@@ -3,6 +3,7 @@
 A pair of period and limit is known by its key, period · (number of limits) + limit.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,13 @@ class Rows(NamedTuple):
     price: Floats
     scale: Floats  # the limit's excess per unit of the row
 
+    @staticmethod
+    @cache
+    def none(ports: int) -> "Rows":
+        """No rows, on so many ports."""
+        keys, floats = np.zeros(0, np.int64), np.zeros(0)
+        return Rows(keys, keys, np.zeros((0, ports)), floats, floats, floats)
+
     def take(self, picked: np.ndarray) -> "Rows":
         """Some of the rows."""
         return Rows._make(part[picked] for part in self)
@@ -44,15 +52,17 @@ class Watched:
         self.keys, self.beyond_control = keys, keys[:0]
         self._priced, self._multiplier = keys[:0], np.zeros(0)
 
-    def candidates(self, states: States, is_elsewhere: Bools) -> Ints:
+    def candidates(self, states: States, is_elsewhere: Bools | None) -> Ints:
         """The sorted keys of the limits that are watched or violated; of too many, the worst.
 
         In a period whose state `is_elsewhere` than the step would like, any limit may be in its way.
         """
         excess, is_violated = states.excess.ravel(), states.excess > 0.5 * self._response.tolerance
-        if is_elsewhere.any():
+        if is_elsewhere is not None:
             is_violated[is_elsewhere] = states.excess[is_elsewhere] > -1.0
-        violated = np.flatnonzero(is_violated)
+        violated = is_violated.ravel().nonzero()[0]
+        if not len(violated) + len(self.keys):
+            return violated
         most = _MOST_ENTRIES // max(self._levers.shape[1], 1)
         if len(violated) > most:
             violated = np.setdiff1d(violated, self.keys)
