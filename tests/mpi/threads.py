@@ -3,14 +3,23 @@
 import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
+from functools import cached_property
 from queue import Queue
 from types import SimpleNamespace
 
 import numpy as np
 
 from simgrid._mpi import MpiCommunicator
+from simgrid.optimize.interior_point.driver import InteriorPoint
+from simgrid.optimize.interior_point.newton import NewtonSystem
 
-PATIENCE_S = 120  # one thread may be compiling; after this a hang fails the test
+PATIENCE_S = 90  # one thread may be compiling; after this a hang fails the test
+
+# Python 3.11 locks a cached property for all instances, and these wait for the other threads while computed.
+for member in (*vars(NewtonSystem).values(), *vars(InteriorPoint).values()):
+    if isinstance(member, cached_property):
+        member.lock = nullcontext()
 
 
 class Room:
