@@ -7,11 +7,12 @@ from scipy import sparse
 from simgrid.optimize.interior_point.driver import choose_kkt
 from simgrid.optimize.interior_point.options import Options
 from simgrid.optimize.interior_point.program import Layout, Pattern
-from simgrid.optimize.kkt import arrowhead
+from simgrid.optimize.kkt import arrowhead, large_fronts
 from simgrid.optimize.kkt.arrowhead import ArrowheadSolver
 from simgrid.optimize.kkt.direct import DirectSolver
 from simgrid.optimize.kkt.elimination import ANYWHERE, LAST
 from simgrid.optimize.kkt.protocol import KktMatrix
+from simgrid.optimize.kkt.threads import share, share_in_order
 
 SITES = 9
 
@@ -43,6 +44,15 @@ def random_border(rng, layout, kind):
             columns += [
                 [layout.index(block, 2 * site), first + rows]
                 for block in range(arrival, min(arrival + 4, blocks))
+            ]
+            rows += 1
+    if "long" in kind:  # stays of two chunks, some of which feed two sites
+        for stay in range(8):
+            sites = [stay, 8 - stay // 2][: 1 + stay % 2]
+            columns += [
+                [layout.index(block, 2 * site), first + rows]
+                for block in range(3 * stay, min(3 * stay + 16, blocks))
+                for site in sites
             ]
             rows += 1
     if "shared" in kind:
@@ -82,12 +92,32 @@ def solved(solver, matrix, rhs):
     return np.concatenate([x, y])
 
 
+@pytest.fixture(params=["small", "large"])
+def fronts(request, monkeypatch):
+    """With "large", these small matrices take the ways of large ones: BLAS by panels, and merged chunks."""
+    if request.param == "large":
+        monkeypatch.setattr(large_fronts, "_BLAS_WORK", 100)
+        monkeypatch.setattr(arrowhead, "_MANY_PORTS", 1)
+        for name in ("_PANEL", "_STRIP", "_ROWS"):
+            monkeypatch.setattr(large_fronts, name, 3)
+    return request.param
+
+
 @pytest.mark.parametrize("convex", [True, False])
 @pytest.mark.parametrize(
     ("blocks", "kind"),
-    [(1, ""), (2, "chain"), (13, "chain"), (19, "stays"), (9, "shared"), (11, "chain stays shared")],
+    [
+        (1, ""),
+        (2, "chain"),
+        (13, "chain"),
+        (19, "stays"),
+        (9, "shared"),
+        (11, "chain stays shared"),
+        (35, "long"),
+        (22, "long shared"),
+    ],
 )
-def test_solution_and_inertia(blocks, kind, convex):
+def test_solution_and_inertia(blocks, kind, convex, fronts):
     rng = np.random.default_rng(blocks)
     layout = random_layout(rng, blocks)
     border = random_border(rng, layout, kind)
@@ -95,6 +125,9 @@ def test_solution_and_inertia(blocks, kind, convex):
         ArrowheadSolver(layout, border),
         ArrowheadSolver(layout, border, low_memory=True),
         DirectSolver(layout, border),
+    )
+    assert (solvers[0]._merged_slot is not None) == (
+        fronts == "large" and kind.startswith(("long", "shared"))
     )
     for _ in range(2):  # the second time in used storage
         matrix, dense = random_matrix(rng, layout, border, convex)
@@ -111,20 +144,33 @@ def test_solution_and_inertia(blocks, kind, convex):
 
 
 @pytest.mark.parametrize("low_memory", [False, True])
-def test_threads_and_waves_change_nothing(monkeypatch, low_memory):
+@pytest.mark.parametrize("kind", ["chain stays", "long"])
+def test_threads_and_batches_change_nothing(monkeypatch, low_memory, kind, fronts):
     rng = np.random.default_rng(0)
     layout = random_layout(rng, 35)
-    border = random_border(rng, layout, "chain stays")
+    border = random_border(rng, layout, kind)
     matrix, dense = random_matrix(rng, layout, border, convex=True)
     rhs = rng.standard_normal(len(dense))
     alone = ArrowheadSolver(layout, border, threads=1)
-    monkeypatch.setattr(arrowhead, "_THREAD_SIZE", 1)
-    monkeypatch.setattr(arrowhead, "_WAVE_BYTES", 1)
+    monkeypatch.setattr("simgrid.optimize.kkt.blocks._THREAD_SIZE", 1)
+    monkeypatch.setattr(arrowhead, "_BATCH_BYTES", 1)
     together = ArrowheadSolver(layout, border, low_memory, threads=3)
     for solver in (alone, together):
         solver.factor(matrix)
     assert np.array_equal(solved(alone, matrix, rhs), solved(together, matrix, rhs))
     assert alone.inertia() == together.inertia()
+
+
+def test_tasks_finish_in_order_and_a_failure_reaches_the_caller():
+    finished = []
+
+    def prepare(task, thread):
+        return sum(share(lambda inner, _: task * inner, 4, 3))
+
+    assert share_in_order(prepare, lambda task, _: finished.append(task), 50, 3) == list(range(0, 300, 6))
+    assert finished == list(range(50))
+    with pytest.raises(ZeroDivisionError):
+        share_in_order(lambda task, _: 1 / (task - 7), lambda *_: None, 50, 3)
 
 
 class DenseOuter:
@@ -139,9 +185,10 @@ class DenseOuter:
 
 
 @pytest.mark.parametrize(
-    ("kind", "rows", "variables"), [("", [], []), ("", [], [3]), ("chain stays shared", [18, 0, 60], [20, 2])]
+    ("kind", "rows", "variables"),
+    [("", [], []), ("", [], [3]), ("chain stays shared", [18, 0, 60], [20, 2]), ("long", [7, 1], [4])],
 )
-def test_outer_unknowns_are_left_to_their_own_solver(kind, rows, variables):
+def test_outer_unknowns_are_left_to_their_own_solver(kind, rows, variables, fronts):
     rng = np.random.default_rng(1)
     layout = random_layout(rng, 19)
     border = random_border(rng, layout, kind)

@@ -11,7 +11,7 @@ import numpy as np
 
 from simgrid._arrays import Floats, Ints
 from simgrid.kernels.compiling import inner_kernel, kernel
-from simgrid.kernels.lanes import EIGHT_LANES, Packs, packs, plus, raw
+from simgrid.kernels.lanes import EIGHT_LANES, Packs, aligned_zeros, packs, plus, raw
 
 
 class Fronts(NamedTuple):
@@ -102,11 +102,29 @@ def tallest(fronts: Fronts) -> int:
     return int(-(-np.diff(fronts.member_start).max() // 8) * 8)
 
 
+def front_work(fronts: Fronts, unknowns: int) -> FrontWork:
+    """Room for factoring these fronts."""
+    height = tallest(fronts)
+    return FrontWork(
+        factor=aligned_zeros(fronts.factor_start[-1]),
+        inverse_pivots=np.zeros(unknowns),
+        fronts=aligned_zeros(2 * height**2).reshape(2, -1),
+        column=aligned_zeros(height),
+        weights=aligned_zeros(4 * height),
+    )
+
+
+def front_of(fronts: Fronts, work: FrontWork, stage: int) -> Floats:
+    """A stage's front as [column, row]. What lies above its diagonal means nothing."""
+    height = -(-int(fronts.member_start[stage + 1] - fronts.member_start[stage]) // 8) * 8
+    return work.fronts[stage % 2, : height**2].reshape(height, height)
+
+
 def remainder(fronts: Fronts, work: FrontWork) -> Floats:
     """The Schur complement on the outer unknowns, which the last front is left with."""
     stage, size = len(fronts.eliminated) - 1, fronts.member_start[-1] - fronts.member_start[-2]
-    height, outer = -(-size // 8) * 8, slice(fronts.eliminated[stage], size)
-    triangle = np.triu(work.fronts[stage % 2, : height**2].reshape(height, height)[outer, outer])
+    outer = slice(fronts.eliminated[stage], size)
+    triangle = np.triu(front_of(fronts, work, stage)[outer, outer])
     return triangle + np.triu(triangle, 1).T
 
 
@@ -188,6 +206,20 @@ def _clear(front: Floats, height: int) -> None:
 
 
 @inner_kernel
+def _carry(fronts: Fronts, stage: int, work: FrontWork) -> None:
+    """Start the next front, if there is one, with the unknowns that this one hasn't eliminated."""
+    if stage + 1 < len(fronts.eliminated):
+        first, height, entry = fronts.member_start[stage], _height(fronts, stage), raw(work.fronts[stage % 2])
+        size = fronts.member_start[stage + 1] - first
+        next_height, place = _height(fronts, stage + 1), raw(fronts.carried[first:])
+        _clear(work.fronts[1 - stage % 2], next_height)
+        following = raw(work.fronts[1 - stage % 2])
+        for j in range(fronts.eliminated[stage], size):
+            for i in range(j, size):
+                following[place[j] * next_height + place[i]] = entry[j * height + i]
+
+
+@inner_kernel
 def _close(fronts: Fronts, stage: int, entries: Floats, work: FrontWork) -> None:
     """Add C, eliminate what no later block touches, and start the next front with the rest."""
     front, height, count = work.fronts[stage % 2], _height(fronts, stage), fronts.eliminated[stage]
@@ -204,27 +236,49 @@ def _close(fronts: Fronts, stage: int, entries: Floats, work: FrontWork) -> None
         work.inverse_pivots[fronts.member[first + k]] = inverse = work.column[k]
         for i in range(k // 8, rows):
             kept[k * rows + i] = inverse * f[k * rows + i]
-    if stage + 1 < len(fronts.eliminated):
-        next_height, place = _height(fronts, stage + 1), raw(fronts.carried[first:])
-        _clear(work.fronts[1 - stage % 2], next_height)
-        following = raw(work.fronts[1 - stage % 2])
-        for j in range(count, size):
-            for i in range(j, size):
-                following[place[j] * next_height + place[i]] = entry[j * height + i]
+    _carry(fronts, stage, work)
+
+
+@kernel
+def close_front(fronts: Fronts, stage: int, entries: Floats, work: FrontWork) -> None:
+    """Add C, eliminate what no later block touches, and start the next front with the rest."""
+    _close(fronts, stage, entries, work)
+
+
+@kernel
+def eliminate_whole(front: Floats, size: int, height: int, work: FrontWork) -> None:
+    """Overwrite a small matrix, laid out like a front, with its L·D. D⁻¹ goes to `work.column`."""
+    _eliminate(front, size, height, size, work)
+
+
+@kernel
+def carry_over(fronts: Fronts, stage: int, work: FrontWork) -> None:
+    """Start the next front with what is left of this one."""
+    _carry(fronts, stage, work)
 
 
 @kernel
 def factor_fronts(
-    fronts: Fronts, first: int, last: int, inverses: Floats, links: Floats, entries: Floats, work: FrontWork
+    fronts: Fronts,
+    first: int,
+    last: int,
+    inverses: Floats,
+    links: Floats,
+    entries: Floats,
+    work: FrontWork,
+    closing: bool,
 ) -> None:
-    """Take in the blocks first ≤ b < last, whose port inverses are given."""
+    """Take in the blocks first ≤ b < last, whose port inverses are given.
+
+    With `closing`, each front is eliminated after its last block; otherwise that is left to the caller.
+    """
     if first == 0:
         _clear(work.fronts[0], _height(fronts, 0))
     for block in range(first, last):
         stage = fronts.stage[block]
         front, height = work.fronts[stage % 2], _height(fronts, stage)
         _add_block(fronts, block, links, inverses[block - first], front, height, work)
-        if fronts.stage[block + 1] != stage:
+        if closing and fronts.stage[block + 1] != stage:
             _close(fronts, stage, entries, work)
 
 

@@ -135,8 +135,8 @@ def factor_chunk(
 
 
 @inner_kernel
-def solve_chunk(order: Elimination, f: Packs, x: Packs, y: Packs, work: Packs) -> None:
-    """Overwrite the right-hand side (x, y) of one chunk with the solution."""
+def solve_chunk(order: Elimination, f: Packs, x: Packs, y: Packs, dx: Packs, dy: Packs, work: Packs) -> None:
+    """Solve one chunk for the right-hand side (x, y). Arrays may coincide; dy is written after dx."""
     inverse, count = 16 * len(order.tile_pivot), len(order.site)
     for k in range(count):
         i = 2 * order.site[k]
@@ -156,7 +156,7 @@ def solve_chunk(order: Elimination, f: Packs, x: Packs, y: Packs, work: Packs) -
         u = plus(plus(plus(_scaled(t[0], (u[0], u[0], u[0], u[0])), u[1], t[1]), u[2], t[2]), u[3], t[3])
         put_four(work, 4 * k, u)
         i = 2 * order.site[k]
-        x[i], x[i + 1], y[i], y[i + 1] = u
+        dx[i], dx[i + 1], dy[i], dy[i + 1] = u
 
 
 @inner_kernel
@@ -185,40 +185,44 @@ def scratch_size(order: Elimination, ports: Ports) -> int:
 
 
 @inner_kernel
+def four_port_rows(
+    order: Elimination, ports: Ports, lanes: Lanes, f: Packs, scratch: Floats, first: int
+) -> None:
+    """(K⁻¹)ₚq = (L⁻¹eₚ)ᵀ·D⁻¹·(L⁻¹e_q) for q ≤ p and four ports p, into pack 4·q + p − first of `scratch`.
+
+    Call it for first = 0, 4, 8, … in turn. The sum runs over what the two paths share. Four rows are formed
+    at once, so each path q is read a quarter as often. Going from q to q − 1, their scaled paths are cut
+    back to what is still shared.
+    """
+    count, start = len(ports.pivot), 4 * len(ports.pivot) + 16
+    rows, scaled = packs(scratch, lanes, 0), packs(scratch, lanes, start + ports.path_start[count])
+    last, length = min(first + 4, count), 0
+    for p in range(first, last):
+        _solve_path(order, ports, p, f, packs(scratch, lanes, start + ports.path_start[p]), scaled, p - first)
+    for q in range(last - 1, -1, -1):
+        if q >= first:  # row q joins the later ones, which are zero beyond what they share with it
+            for i in range(4 * length, 4 * order.depth[ports.pivot[q]] + 4):
+                for slot in range(q - first + 1, 4):
+                    scaled[4 * i + slot] = 0.0
+            length = order.depth[ports.pivot[q]] + 1
+        path = packs(scratch, lanes, start + ports.path_start[q])
+        zero = 0.0 * path[0]
+        total = (zero, zero, zero, zero)
+        for i in range(0, 4 * length, 2):
+            total = plus(plus(total, path[i], four(scaled, 4 * i)), path[i + 1], four(scaled, 4 * i + 4))
+        put_four(rows, 4 * q, total)
+        length = min(length, ports.shared[q])
+
+
+@inner_kernel
 def port_inverse(
     order: Elimination, ports: Ports, lanes: Lanes, f: Packs, scratch: Floats, out: Floats
 ) -> None:
-    """out[lane, p, q] = (K⁻¹)ₚq = (L⁻¹eₚ)ᵀ·D⁻¹·(L⁻¹e_q) for q ≤ p, summed over what the two paths share.
-
-    Four rows p are formed at once, so each path q is read a quarter as often. Going from q to q − 1, their
-    scaled paths are cut back to what is still shared.
-    """
-    count, width, start = len(ports.pivot), len(lanes), 4 * len(ports.pivot) + 16
-    rows, scaled = packs(scratch, lanes, 0), packs(scratch, lanes, start + ports.path_start[count])
-    values, result = raw(scratch), raw(out)
+    """out[lane, p, q] = (K⁻¹)ₚq for the ports q ≤ p."""
+    count, width, values, result = len(ports.pivot), len(lanes), raw(scratch), raw(out)
     for first in range(0, count, 4):
-        last, length = min(first + 4, count), 0
-        for p in range(first, last):
-            _solve_path(
-                order, ports, p, f, packs(scratch, lanes, start + ports.path_start[p]), scaled, p - first
-            )
-        for q in range(last - 1, -1, -1):
-            if q >= first:  # row q joins the later ones, which are zero beyond what they share with it
-                for i in range(4 * length, 4 * order.depth[ports.pivot[q]] + 4):
-                    for slot in range(q - first + 1, 4):
-                        scaled[4 * i + slot] = 0.0
-                length = order.depth[ports.pivot[q]] + 1
-            path = packs(scratch, lanes, start + ports.path_start[q])
-            zero = 0.0 * path[0]
-            even = odd = (zero, zero, zero, zero)
-            for i in range(0, 4 * length, 2):
-                even, odd = (
-                    plus(even, path[i], four(scaled, 4 * i)),
-                    plus(odd, path[i + 1], four(scaled, 4 * i + 4)),
-                )
-            put_four(rows, 4 * q, plus(even, zero + 1.0, odd))
-            length = min(length, ports.shared[q])
-        for p in range(first, last):
+        four_port_rows(order, ports, lanes, f, scratch, first)
+        for p in range(first, min(first + 4, count)):
             for lane in range(width):
                 for q in range(p + 1):
                     result[(lane * count + p) * count + q] = values[(4 * q + p - first) * width + lane]
