@@ -1,141 +1,39 @@
-"""SRA and CRA on the instances of Slager's thesis, and a year of 1,000 EVs."""
+"""A year of 1,000 EVs."""
 
-from collections.abc import Callable, Iterator
-
-import numpy as np
-import piqp
-from scipy import sparse
+from collections.abc import Iterator
 
 import simgrid
-from benchmarks.common import Section, best_of, duration, require_same, times
-from benchmarks.year import GRID, timed_run
-from simgrid._arrays import Floats
-from simgrid.optimize import solve_cra, solve_sra
-from simgrid.optimize.allocation import sra
+from benchmarks.common import Section, in_turn, require_same, times
+from benchmarks.year import GRID, simulation
 
-_INSTANCES = 300
-
-
-def _piqp(n: int) -> Callable[[Floats], Floats]:
-    """Its sparse solver, set up once: each instance only updates the costs."""
-    solver = piqp.SparseSolver()
-    solver.setup(
-        sparse.identity(n, format="csc"),
-        np.zeros(n),
-        sparse.csc_matrix(np.ones((1, n))),
-        np.array([n / 2]),
-        x_l=np.zeros(n),
-        x_u=np.ones(n),
-    )
-
-    def solve(c: Floats) -> Floats:
-        solver.update(c=-c)
-        solver.solve()
-        return solver.result.x.copy()
-
-    return solve
-
-
-def _dense(c: Floats) -> Floats:
-    """The method of `solve_sra`, with the Newton system (9) of 3n + 1 equations handed to LAPACK."""
-    n, work = len(c), np.ones((sra.WORK_ROWS, len(c)))
-    work[sra.C], x, level = c, np.full(n, 0.5), (c - 0.5).mean()
-    gradient, dg = x - c + level, np.vstack([np.eye(n), -np.eye(n)])
-    dual = np.r_[-gradient, gradient].clip(0) + 0.1 * (abs(gradient).mean() + 1e-3)
-    matrix, size, rows = np.zeros((3 * n + 1, 3 * n + 1)), 1.0, np.arange(n, 3 * n)
-    matrix[:n], matrix[-1, :n] = np.c_[np.eye(n), dg.T, np.ones(n)], 1
-    while True:
-        slack = np.r_[1 - x, x]
-        mu = min(0.5, max(0.05, (1 - size) ** 2)) * (slack @ dual) / (2 * n)
-        matrix[rows, rows % n], matrix[rows, rows] = -dual * np.repeat([1, -1], n), slack
-        step = np.linalg.solve(
-            matrix, -np.r_[x - c + dg.T @ dual + level, dual * slack - mu, x.sum() - n / 2]
-        )
-        size = min(1.0, 0.99 / max(1e-3, (dg @ step[:n] / slack).max(), (-step[n:-1] / dual).max()))
-        if sra.finish(work, n, n / 2, float(n), level + step[-1]):
-            return work[sra.X]
-        x, dual, level = x + size * step[:n], dual + size * step[n:-1], level + size * step[-1]
-
-
-def _thesis() -> Section:
-    costs, upper = np.random.default_rng(0).uniform(-500, 500, (_INSTANCES, 100)), np.ones(100)
-    solvers = {
-        "`solve_sra`": lambda c: solve_sra(c, upper, 50).x,
-        "the same method, dense solve": _dense,
-        "PIQP": _piqp(100),
-    }
-    seconds, answers = {}, {}
-    for name, solve in solvers.items():
-        solve(costs[0])
-        seconds[name], answers[name] = best_of(lambda solve=solve: np.array([solve(c) for c in costs]), 5)
-        objectives = [(0.5 * x**2 - costs * x).sum(axis=1) for x in (answers["`solve_sra`"], answers[name])]
-        require_same(f"objective of {name}", abs(objectives[0] / objectives[1] - 1).max(), 0, 1e-8)
-    return Section(
-        "SRA",
-        f"{_INSTANCES} instances as in Slager's thesis: n = 100, C = 50, u = 1, c uniform in ±500. Each is "
-        "one call from Python. "
-        "PIQP's sparse solver is set up once and gets new costs. Objectives agree to 1e-8.",
-        ("solver", "time per instance", "`solve_sra` is faster by"),
-        [
-            (name, duration(total / _INSTANCES), times(total / seconds["`solve_sra`"]))
-            for name, total in seconds.items()
-        ],
-    )
-
-
-def _growth() -> Section:
-    rows = []
-    for n in (100, 1_000, 10_000, 100_000):
-        costs, cells = np.random.default_rng(n).uniform(-500, 500, (max(3, 20_000 // n), n)), []
-        for solve in (lambda c: solve_sra(c, 1.0, len(c) / 2), lambda c: solve_cra(c, -1.0, 1.0, -5.0, 5.0)):
-            solve(costs[0])
-            seconds, answers = best_of(lambda solve=solve, costs=costs: [solve(c) for c in costs])
-            require_same("share converged", np.mean([answer.converged for answer in answers]), 1, 0)
-            iterations = np.mean([answer.iterations for answer in answers])
-            cells += [
-                duration(seconds / len(costs)),
-                f"{iterations:.0f}",
-                f"{1e9 * seconds / costs.size / iterations:.1f} ns",
-            ]
-        rows.append((f"{n:,}", *cells))
-    return Section(
-        "SRA and CRA by size",
-        "The same costs at other n. SRA has C = n/2; CRA has −1 ≤ x ≤ 1 and running sums within ±5.",
-        ("n", "SRA", "iterations", "per iteration and n", "CRA", "iterations", "per iteration and n"),
-        rows,
-    )
-
-
-def _fleet() -> Section:
-    without, fleet = simgrid.load_scenario(GRID), simgrid.load_scenario(GRID, set={"ev.fleet.count": 1000})
-    cases = (
-        ("no EVs, `none`", without, "none"),
-        ("no EVs, `sra`", without, "sra"),
-        ("1,000 EVs, `none`", fleet, "none"),
-        ("1,000 EVs, `sra`", fleet, "sra"),
-    )
-    runs = {label: timed_run(scenario, controller, 2) for label, scenario, controller in cases}
-    totals = [runs[f"1,000 EVs, `{name}`"][1].manifest["totals"] for name in ("none", "sra")]
-    require_same(
-        "energy delivered",
-        totals[1]["ev_delivered_kwh"],
-        totals[0]["ev_delivered_kwh"],
-        1e-6 * totals[0]["ev_delivered_kwh"],
-    )
-    return Section(
-        "A year of 1,000 EVs",
-        f"`{GRID}` with the default fleet, recording power and state of charge of every EV. Best of two "
-        "runs.",
-        ("run", "time", "1,000 EVs under `sra` take"),
-        [
-            (label, duration(seconds), times(runs["1,000 EVs, `sra`"][0] / seconds))
-            for label, (seconds, _) in runs.items()
-        ],
-        f"`sra` makes {totals[1]['solves']:,} plans, and delivers the same energy as charging on arrival.",
-    )
+_SMART, _ON_ARRIVAL = "1,000 EVs, `sra`", "1,000 EVs, `none`"
 
 
 def sections() -> Iterator[Section]:
-    yield _thesis()
-    yield _growth()
-    yield _fleet()
+    """The year with and without the fleet, charging on arrival and to plans."""
+    fleet = {"ev.fleet.count": 1000}
+    simgrid.simulate(simgrid.load_scenario(GRID, end="2016-01-02", set=fleet), "sra")  # loads the kernels
+    without, with_evs = simgrid.load_scenario(GRID), simgrid.load_scenario(GRID, set=fleet)
+    timings = in_turn(
+        {
+            "no EVs, `none`": simulation(without, "none"),
+            _ON_ARRIVAL: simulation(with_evs, "none"),
+            _SMART: simulation(with_evs, "sra"),
+            f"{_SMART}, two threads": simulation(with_evs, "sra", threads=2),
+        }
+    )
+    smart, on_arrival = (timings[name].answer.manifest["totals"] for name in (_SMART, _ON_ARRIVAL))
+    delivered_kwh = on_arrival["ev_delivered_kwh"]
+    require_same("energy delivered", smart["ev_delivered_kwh"], delivered_kwh, 1e-6 * delivered_kwh)
+    yield Section(
+        "A year of 1,000 EVs",
+        f"The grid is `{GRID}` with the default fleet, and the power and state of charge of every EV are "
+        "recorded. Runs have one thread unless the row says otherwise. A second one shares only the writing, "
+        "since each interval depends on the one before.",
+        ("run", "time", "against no EVs"),
+        [
+            (label, str(timing), times(timing.seconds / timings["no EVs, `none`"].seconds))
+            for label, timing in timings.items()
+        ],
+        f"`sra` makes {smart['solves']:,} plans, and delivers the same energy as charging on arrival.",
+    )
