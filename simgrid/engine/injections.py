@@ -10,6 +10,8 @@ from simgrid._arrays import Bools, Complexes, Floats, Indices, Ints
 from simgrid.kernels.compiling import kernel
 from simgrid.scenario.model import Scaled, Scenario
 
+_DENSE_PER_TERM = 32  # about as many entries of a dense matrix are multiplied in the time of one sparse term
+
 
 class InjectionMap(NamedTuple):
     """injection[connection] = Σ factor · shapes[shape], in pu; P is at place 2·connection, and Q after it."""
@@ -46,22 +48,32 @@ class Injections:
         outer_voltage = _merged(outer.shape, place, outer.factor)  # a change in pu
         parts: Any = zip(self.demand, self.renewables, outer_voltage, strict=True)
         self._all = InjectionMap(*(np.concatenate(part) for part in parts))
-        self._grouped: dict[bytes, tuple[Indices, Indices, Floats, int]] = {}
+        self._grouped: dict[bytes, Floats | sparse.csr_array] = {}
 
     def fill(self, injection_pu: Complexes, shapes: Floats) -> None:
         """Write all that follows a profile into an [interval, connection] array, in one pass over it."""
         _sum_terms(*self._all, shapes, injection_pu.view(float))
 
-    def net_load_terms(self, group_of_node: Ints | None) -> tuple[Indices, Indices, Floats, int]:
-        """Shape, group and factor of each term of the groups' net load in MW, and the number of groups."""
+    def net_load_mw(self, shapes: Floats, group_of_node: Ints | None) -> Floats:
+        """[interval, group]: demand less uncurtailed renewables. Without groups, each node is one."""
         groups = np.arange(self.node_count) if group_of_node is None else group_of_node
         key = groups.tobytes()
         if key not in self._grouped:
-            shape, place, factor_pu = (np.r_[both] for both in zip(self.demand, self.renewables, strict=True))
-            group = groups[self.connections.node[place // 2]]
-            terms = _merged(shape, group, -self.base_mva * factor_pu * (place % 2 == 0))
-            self._grouped[key] = (*terms, int(groups.max()) + 1)
-        return self._grouped[key]
+            self._grouped[key] = self._net_load_matrix(groups, shapes.shape[1])
+        return np.ascontiguousarray(shapes @ self._grouped[key])
+
+    def _net_load_matrix(self, groups: Ints, width: int) -> Floats | sparse.csr_array:
+        """[shape, group] in MW; dense unless that would be far larger."""
+        shape, place, factor_pu = (np.r_[both] for both in zip(self.demand, self.renewables, strict=True))
+        is_p = place % 2 == 0
+        matrix = sparse.csr_array(
+            (
+                -self.base_mva * factor_pu[is_p],
+                (shape[is_p], groups[self.connections.node[place[is_p] // 2]]),
+            ),
+            shape=(width, int(groups.max()) + 1),
+        )
+        return matrix.toarray() if width * matrix.shape[1] <= _DENSE_PER_TERM * matrix.nnz else matrix
 
     def _terms(self, *parts: tuple[Ints, Scaled, complex]) -> InjectionMap:
         shape = np.concatenate([series.shape for _, series, _ in parts])
@@ -132,10 +144,7 @@ class Forecast:
 
     def net_load_mw(self, group_of_node: Ints | None = None) -> Floats:
         """Demand less uncurtailed renewables: [interval, node], or summed over groups numbered from 0."""
-        shape, group, factor_mw, count = self._injections.net_load_terms(group_of_node)
-        net_load_mw = np.empty((len(self), count))
-        _sum_terms(shape, group, factor_mw, self._shapes, net_load_mw)
-        return net_load_mw
+        return self._injections.net_load_mw(self._shapes, group_of_node)
 
     @property
     def import_price_per_mwh(self) -> Floats | None:

@@ -12,6 +12,7 @@ import numpy as np
 from simgrid._arrays import Floats, Ints
 from simgrid.engine import EvState
 from simgrid.kernels.compiling import direct, inner_kernel, kernel
+from simgrid.kernels.references import by_reference
 from simgrid.optimize.allocation import cra, sra
 from simgrid.optimize.allocation.checked import MAX_ITERATIONS
 from simgrid.optimize.allocation.cra import BOUND, allocate_cumulative
@@ -22,6 +23,7 @@ _DEVIATION_MWH = 1e-9
 _COST, _WEIGHT, _UPPER, _ANSWER = range(4)
 
 
+@by_reference
 class Schedules(NamedTuple):
     """Interval t is in row t mod horizon."""
 
@@ -40,6 +42,7 @@ class Schedules(NamedTuple):
 REMEMBERED = Schedules._fields[:7]
 
 
+@by_reference
 class PlanSettings(NamedTuple):
     """What is the same for all plans of a run."""
 
@@ -72,19 +75,34 @@ def _grid_mw(stored_mwh: float, charge: float, discharge: float, step_s: float) 
     return stored_mwh * (1 / charge if stored_mwh > 0 else discharge) * (3600 / step_s)
 
 
+@inner_kernel
+def _take_step(plans: Schedules, settings: PlanSettings, now: int, p_mw: Floats) -> None:
+    """Write the power that every plan has for this interval, and free its row for a later one."""
+    row = now % len(plans.stored_mwh)
+    stored_mwh, charge, discharge = plans.stored_mwh[row], settings.efficiency[0], settings.efficiency[1]
+    for k in range(len(p_mw)):
+        p_mw[k] = _grid_mw(stored_mwh[k], charge[k], discharge[k], settings.step_s)
+    for k in range(len(p_mw)):
+        plans.expected_mwh[k] += stored_mwh[k]
+        stored_mwh[k] = 0.0
+    plans.planned_mw[:, row] = 0.0
+
+
 @direct
 @kernel
 def follow(plans: Schedules, settings: PlanSettings, devices: EvState, now: int, p_mw: Floats) -> int:
     """Write this interval's power and return 0, or return how many devices need a plan first."""
-    due, row, horizon = 0, now % len(plans.stored_mwh), len(plans.stored_mwh)
+    due, flagged, horizon = 0, 0, len(plans.stored_mwh)
     for k in range(len(p_mw)):  # without branches, so that it vectorises; p_mw holds the flags for now
         off_plan = (
             (devices.arrival_s[k] != plans.arrival_s[k])
             | (abs(devices.energy_mwh[k] - plans.expected_mwh[k]) > _DEVIATION_MWH)
             | (now >= plans.renew_at[k])
         )
-        p_mw[k] = ((plans.group[k] >= 0) != devices.connected[k]) | (devices.connected[k] & off_plan)
-    for k in range(len(p_mw)):
+        flag = ((plans.group[k] >= 0) != devices.connected[k]) | (devices.connected[k] & off_plan)
+        p_mw[k] = flag
+        flagged += flag
+    for k in range(len(p_mw) if flagged else 0):
         if p_mw[k]:
             if plans.group[k] >= 0 and now < plans.ends_at[k]:
                 for later in range(horizon):
@@ -92,14 +110,7 @@ def follow(plans: Schedules, settings: PlanSettings, devices: EvState, now: int,
             plans.group[k], plans.due[due] = -1, k
             due += devices.connected[k]
     if due == 0:
-        for k in range(len(p_mw)):
-            stored_mwh = plans.stored_mwh[row, k]
-            p_mw[k] = _grid_mw(
-                stored_mwh, settings.efficiency[0, k], settings.efficiency[1, k], settings.step_s
-            )
-            plans.expected_mwh[k] += stored_mwh
-        plans.stored_mwh[row] = 0.0
-        plans.planned_mw[:, row] = 0.0
+        _take_step(plans, settings, now, p_mw)
     return due
 
 
@@ -169,9 +180,18 @@ def _adopt(plans: Schedules, settings: PlanSettings, k: int, now: int, count: in
 @direct
 @kernel
 def plan_charging(
-    plans: Schedules, settings: PlanSettings, devices: EvState, due: int, now: int, signal_mw: Floats
+    plans: Schedules,
+    settings: PlanSettings,
+    devices: EvState,
+    due: int,
+    now: int,
+    signal_mw: Floats,
+    p_mw: Floats,
 ) -> tuple[int, bool]:
-    """Plan each due device by SRA. Returns the iterations, and whether the cap cut any plan short."""
+    """Plan each due device by SRA, and write this interval's power of all.
+
+    Returns the iterations, and whether their cap cut any plan short.
+    """
     iterations, cut_short, v = 0, False, plans.vectors
     for k in plans.due[:due]:
         count, need_mwh = _pose(plans, settings, devices, k, now, signal_mw)
@@ -181,13 +201,20 @@ def plan_charging(
             used = allocate(v[_WEIGHT], v[_COST], v[_UPPER], need_mwh, answer, plans.work, MAX_ITERATIONS)
         iterations, cut_short = iterations + (used if used >= 0 else MAX_ITERATIONS), cut_short or used < 0
         _adopt(plans, settings, k, now, count)
+    _take_step(plans, settings, now, p_mw)
     return iterations, cut_short
 
 
 @direct
 @kernel
 def plan_both_ways(
-    plans: Schedules, settings: PlanSettings, devices: EvState, due: int, now: int, signal_mw: Floats
+    plans: Schedules,
+    settings: PlanSettings,
+    devices: EvState,
+    due: int,
+    now: int,
+    signal_mw: Floats,
+    p_mw: Floats,
 ) -> tuple[int, bool]:
     """The same by CRA: the running sum stays between the device's floor and its capacity."""
     iterations, cut_short, v, work = 0, False, plans.vectors, plans.work
@@ -208,4 +235,5 @@ def plan_both_ways(
         used = allocate_cumulative(v[_WEIGHT], v[_COST], v[_ANSWER, :count], work, MAX_ITERATIONS)
         iterations, cut_short = iterations + (used if used >= 0 else MAX_ITERATIONS), cut_short or used < 0
         _adopt(plans, settings, k, now, count)
+    _take_step(plans, settings, now, p_mw)
     return iterations, cut_short

@@ -69,10 +69,9 @@ class Sra(Controller):
         if due := device_plans.follow(self._plans, self._settings, devices, now, self._p_mw):
             signal_mw = self._signal_mw(observation, devices)
             setpoints.iterations, setpoints.fallback = self._plan(
-                self._plans, self._settings, devices, due, now, signal_mw
+                self._plans, self._settings, devices, due, now, signal_mw, self._p_mw
             )
             setpoints.solves = due
-            device_plans.follow(self._plans, self._settings, devices, now, self._p_mw)
         return setpoints
 
     def _signal_mw(self, observation: Observation, devices: EvState) -> Floats:

@@ -89,4 +89,5 @@ def read_only(array: Array) -> Array:
 def add_change(injection_pu: Complexes, connection: Ints, new: Floats, old: Floats, to_pu: complex) -> None:
     """injection[connection] += to_pu · (new − old)."""
     for k in range(len(connection)):
-        injection_pu[np.uint64(connection[k])] += to_pu * (new[k] - old[k])
+        if new[k] != old[k]:  # most of a fleet is at rest
+            injection_pu[np.uint64(connection[k])] += to_pu * (new[k] - old[k])

@@ -27,6 +27,7 @@ _PART_CELLS = 10_000_000  # of the widest table; each column of each part has a 
 _PART_INTERVALS = (1_920, 19_200)
 _WRITE_BUFFER_BYTES = 2**18  # without one, each column costs several system calls
 _BATCH_ROWS = 2**15  # Arrow encodes this many values at a time; more than a part has
+_PICKED_AT_ONCE = 512  # columns; the copy in between then stays in the cache
 _TIME = pa.timestamp("us", "UTC")
 _MOSTLY_ZERO = ("curtailment", "ev_power", "ev_soc")  # the others don't compress
 
@@ -47,7 +48,9 @@ class _Buffer:
         rows = slice(self.count, self.count + len(trace.time))
         self.time[rows] = trace.time
         if trace.pick is not None:
-            self.values[:, rows] = trace.values[trace.pick]
+            for first in range(0, len(trace.pick), _PICKED_AT_ONCE):
+                picked = slice(first, first + _PICKED_AT_ONCE)
+                self.values[picked, rows] = trace.values[trace.pick[picked]]
         elif trace.values.dtype == np.float32 and trace.values.T.flags.c_contiguous:
             _transpose(trace.values.T, self.values, self.count)
         else:
@@ -63,13 +66,15 @@ class _Buffer:
 
 @kernel
 def _transpose(rows: np.ndarray, columns: np.ndarray, offset: int) -> None:
-    """columns[:, offset + t] = rows[t], in strips that stay in the cache."""
-    for first in range(0, len(rows), 64):
-        strip = rows[first : first + 64]
-        for k in range(len(columns)):
-            target = columns[k, offset + first :]
-            for t in range(len(strip)):
-                target[t] = strip[t, k]
+    """columns[:, offset + t] = rows[t]. Four columns at a time take less than half as long as one by one."""
+    last = len(columns) - 1
+    for first in range(0, len(columns), 4):
+        i, j = np.uint64(first), np.uint64(min(first + 1, last))
+        k, m = np.uint64(min(first + 2, last)), np.uint64(min(first + 3, last))
+        for t in range(len(rows)):
+            at = np.uint64(offset + t)
+            columns[i, at], columns[j, at] = rows[t, i], rows[t, j]
+            columns[k, at], columns[m, at] = rows[t, k], rows[t, m]
 
 
 def _indexed_by_time(schema: pa.Schema) -> pa.Schema:
