@@ -207,6 +207,7 @@ class _Past:
             self.devices[device.name] = _Shown(device.shown)
 
     def solver_for(self, applied: Applied) -> Solver:
+        """The solver that was in force."""
         return self._solver
 
     def _too_late(self, *arguments: Any) -> None:
