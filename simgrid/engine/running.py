@@ -30,8 +30,8 @@ from simgrid.errors import ControllerError
 from simgrid.scenario.model import Scenario
 
 # Only kernels run side by side. With fewer conductors than this for each thread, Python's share of a span is
-# so large that the threads mostly wait for the interpreter. `python -m benchmarks threads` shows both sides.
-CONDUCTORS_PER_THREAD = 250
+# so large that the threads mostly wait for the interpreter. Found by trial on feeders of 100 to 1,000 buses.
+CONDUCTORS_PER_THREAD = 500
 _BYTES_FOR_COPIES = 2 * 2**30  # which any machine with many cores can spare
 _BYTES_PER_STATE = 56  # per conductor and interval: its injection, voltage and measurements, with the blocks
 
@@ -70,10 +70,11 @@ def _in_turn(simulation: Simulation, recorder: Recorder, progress: Progress, thr
 
     def on_span(count: int, own_tables: dict[str, Columns]) -> None:
         recorder.add(simulation.tables(count, own_tables), simulation.save())
+        recorder.write_if_due(pool if threads > 1 else None)
         progress(recorder.intervals)
 
     if recorder.intervals < (last := simulation.scenario.time.intervals):
-        with recorder.writing_on(threads), _keeping_what_was_done(simulation, recorder):
+        with ThreadPoolExecutor(threads, "simgrid") as pool, _keeping_what_was_done(simulation, recorder):
             simulation.run(recorder.intervals, last, on_span)
 
 
@@ -119,14 +120,16 @@ def _on_threads(simulation: Simulation, recorder: Recorder, progress: Progress, 
             copy, outcome = under_way[0]
             with _keeping_what_was_done(copy, recorder):
                 tables, checkpoint = outcome.result()
-            pool.submit(recorder.add, tables, checkpoint).result()  # there, so that it counts as a thread
+            recorder.add(tables, checkpoint)
+            under_way.popleft()
+            is_unchanged = all(np.array_equal(checkpoint[key], devices[key], True) for key in devices)
+            if waiting and is_unchanged:
+                begin_next_span(copy)
+            recorder.write_if_due(pool)
             progress(recorder.intervals)
-            if not all(np.array_equal(checkpoint[key], values, True) for key, values in devices.items()):
+            if not is_unchanged:
                 simulation.restore(checkpoint)
                 return
-            under_way.popleft()
-            if waiting:
-                begin_next_span(copy)
     finally:
         for span in under_way:
             span.simulation.abandoned = True

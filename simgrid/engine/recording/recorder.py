@@ -6,9 +6,8 @@ that is renamed. The manifest says how many parts count, so a run that is killed
 
 import json
 import time
-from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Mapping
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from simgrid.engine.recording.tabulate import SpanTables
-from simgrid.engine.span import Columns, Trace
+from simgrid.engine.span import SPAN_INTERVALS, Columns, Trace
 from simgrid.kernels.compiling import kernel, work_clock
 from simgrid.results.store import files as layout
 from simgrid.results.store.totals import add_totals, no_totals
@@ -117,7 +116,7 @@ class Recorder:
         self._lists: dict[str, list[Columns]] = {}
         self._written = self.intervals
         self._whole = True  # false while a span is half taken in
-        self._map: Callable[..., Iterator[None]] = map  # over the tables of a part
+        self._capacity = _PART_INTERVALS[0]  # of a part; the first span shows how wide the tables are
         folder.mkdir(parents=True, exist_ok=True)
         self._commit("incomplete")
         layout.remove_parts(folder, self._parts)
@@ -127,26 +126,25 @@ class Recorder:
         """How many intervals have been taken, written or not."""
         return int(self._totals["intervals"])
 
-    @contextmanager
-    def writing_on(self, threads: int) -> Iterator[None]:
-        """In here, the tables of a part are written side by side on this many threads."""
-        with ThreadPoolExecutor(threads, "simgrid") as pool:
-            self._map = pool.map if threads > 1 else map
-            try:
-                yield
-            finally:
-                self._map = map
-
     def add(self, span: SpanTables, checkpoint: Mapping[str, np.ndarray]) -> None:
-        """Take a finished span, and the state from which the run would go on."""
+        """Copy a finished span, with the state from which the run would go on. `write_if_due` must follow."""
         self._take(span)
         self.checkpoint, self._whole = checkpoint, True
+
+    def write_if_due(self, pool: Executor | None = None) -> None:
+        """Write a part if the run is over, if another span might not fit, or if the last was long ago.
+
+        With a pool, the part's tables are written side by side on its threads.
+        """
         if self.intervals == self._manifest["time"]["intervals"]:
-            self._write_part()
+            self._write_part(pool)
             self._manifest["checkpoint"] = None
             self._commit("complete")
-        elif time.monotonic() - self._committed_at > _FLUSH_AFTER_S:
-            self.flush()
+        elif (
+            self.intervals - self._written + SPAN_INTERVALS > self._capacity
+            or time.monotonic() - self._committed_at > _FLUSH_AFTER_S
+        ):
+            self.flush(pool)
 
     def stop(self, span: SpanTables | None, reason: str) -> None:
         """Keep what was done before a controller failed. A resumed run repeats this last span."""
@@ -156,40 +154,40 @@ class Recorder:
             self._write_part()
         self._commit("stopped", reason)
 
-    def flush(self) -> None:
+    def flush(self, pool: Executor | None = None) -> None:
         """Write the spans that wait, with their checkpoint."""
         if self._whole and self._written < self.intervals < self._manifest["time"]["intervals"]:
             self._whole = False  # an interrupted write must not be tried again on half-emptied buffers
-            self._write_part()
+            self._write_part(pool)
             layout.write_checkpoint(self._folder, self._parts, self.checkpoint)
             self._manifest["checkpoint"] = {"parts": self._parts, "totals": self._timed_totals()}
             self._commit("incomplete")
             self._whole = True
 
     def _take(self, span: SpanTables) -> None:
-        widest = max((len(trace.names) for trace in span.traces.values()), default=1)
-        capacity = int(np.clip(_PART_CELLS // widest, *_PART_INTERVALS))
-        if self.intervals - self._written + len(span.lists["intervals"]["time"]) > capacity:
-            self.flush()
+        if not self._buffers:
+            widest = max((len(trace.names) for trace in span.traces.values()), default=1)
+            self._capacity = int(np.clip(_PART_CELLS // widest, *_PART_INTERVALS))
         self._whole = False
         for name, trace in span.traces.items():
             if name not in self._buffers:
-                self._buffers[name] = _Buffer(trace, capacity)
+                self._buffers[name] = _Buffer(trace, self._capacity)
             self._buffers[name].add(trace)
         for name, columns in span.lists.items():
             self._lists.setdefault(name, []).append(columns)
         add_totals(self._totals, span.lists, self._manifest["time"]["step_s"] / 3600)
 
-    def _write_part(self) -> None:
-        tables = {name: buffer.table(buffer.count) for name, buffer in self._buffers.items() if buffer.count}
-        tables |= {name: _table(spans) for name, spans in self._lists.items()}
-        list(self._map(self._write_table, tables, tables.values()))
+    def _write_part(self, pool: Executor | None = None) -> None:
+        names = [name for name, buffer in self._buffers.items() if buffer.count] + list(self._lists)
+        list((pool.map if pool else map)(self._write_table, names))
         for buffer in self._buffers.values():
             buffer.count = 0
         self._lists.clear()
         self._parts, self._written = self._parts + 1, self.intervals
 
-    def _write_table(self, name: str, table: pa.Table) -> None:
+    def _write_table(self, name: str) -> None:
+        buffer = self._buffers.get(name)
+        table = buffer.table(buffer.count) if buffer else _table(self._lists[name])
         with (
             layout.replacing(layout.part_path(self._folder, name, self._parts)) as path,
             pa.output_stream(path, None, _WRITE_BUFFER_BYTES) as stream,
