@@ -2,13 +2,17 @@
 
 import numpy as np
 import pytest
+from scipy import sparse
 
 import simgrid
 from benchmarks.ipopt_change import as_power_flow
+from benchmarks.merkli import Experiment
+from simgrid.kernels.compiling import kernel
 from simgrid.opf.curtailment.control_space import ControlSpace
 from simgrid.opf.curtailment.problem import Controls, Outcome, Task
 from simgrid.opf.curtailment.voltage_space import VoltageSpace, admittance_of
 from simgrid.opf.single.merkli import power_eigenvalues
+from simgrid.optimize.dc.normal_equations import factor, new_normal_equations, solve
 from simgrid.powerflow.snapshot import snapshot_injection_pu
 from simgrid.powerflow.solver import Solver
 from tests.support import dense_admittance, feeder
@@ -68,8 +72,50 @@ def test_control_space_reaches_ipopts_optimum(case, seed, reactive):
 
 
 @pytest.mark.parametrize("case", ["meshed", "pv buses", "apparent power"])
-def test_voltage_space_reaches_ipopts_optimum(case):
-    compare(VoltageSpace, *pose(case, 1, False, count=12), tolerance=1e-2)
+def test_voltage_space_as_published_reaches_ipopts_optimum(case):
+    compare(lambda: VoltageSpace(factored=False), *pose(case, 1, False, count=12), tolerance=1e-2)
+
+
+@pytest.mark.parametrize("reactive", [False, True])
+@pytest.mark.parametrize("case", list(CASES)[:-1])
+def test_voltage_space_reaches_ipopts_optimum_without_its_fallback(case, reactive, monkeypatch):
+    monkeypatch.setattr("simgrid.opf.curtailment.voltage_space._INNER_ITERATIONS", ())
+    compare(VoltageSpace, *pose(case, 3, reactive), tolerance=1e-3)
+
+
+def test_voltage_space_falls_back_on_the_published_method(monkeypatch):
+    monkeypatch.setattr("simgrid.opf.curtailment.voltage_space._FACTORED_ITERATIONS", 1)
+    compare(VoltageSpace, *pose("meshed", 1, False, count=12), tolerance=1e-2)
+
+
+@pytest.mark.parametrize("case", ["case9", "case30", "case118"])
+def test_least_change_from_a_perturbed_optimum(case):
+    experiment = Experiment(case)
+    for start_pu in map(experiment.start, range(2)):
+        optimum_pu = experiment.by_ipopt(start_pu).objective_pu
+        rough, accurate = (experiment.by_factored(start_pu, tolerance) for tolerance in (1e-2, 1e-5))
+        assert rough.violation <= 1e-2
+        assert rough.objective_pu <= 1.01 * optimum_pu  # it may be lower, since it may exceed limits a little
+        assert accurate.violation <= 1e-5
+        assert accurate.objective_pu == pytest.approx(optimum_pu, rel=1e-3)
+
+
+@kernel
+def factor_and_solve(equations, entries, weight, diagonal):
+    factor(equations, entries, weight, diagonal)
+    solve(equations)
+
+
+def test_normal_equations_equal_a_dense_solve():
+    rng = np.random.default_rng(0)
+    dense = rng.normal(size=(40, 50)).view(complex) * (rng.random((40, 25)) < 0.12)
+    rows, weight, diagonal = sparse.csr_array(dense), rng.random(40).round(1), rng.random(25) + 0.1
+    equations = new_normal_equations(rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), 25)
+    right = rng.normal(size=50)
+    equations.vector[:] = right.view(complex)
+    factor_and_solve(equations, rows.data, weight, diagonal)
+    matrix = np.diag(diagonal.repeat(2)) + dense.view(float).T * weight @ dense.view(float)
+    assert equations.vector.view(float) == pytest.approx(np.linalg.solve(matrix, right))
 
 
 def test_no_other_point_violates_less():

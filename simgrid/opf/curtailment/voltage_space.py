@@ -1,18 +1,22 @@
 """The least-curtailment problem of one interval, posed for Merkli's voltage-space method."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import sparse
 
-from simgrid._arrays import Floats, Ints
+from simgrid._arrays import Complexes, Floats, Ints
 from simgrid.opf.curtailment.problem import Correction, Outcome, Task
 from simgrid.opf.curtailment.sensitivity import excess_at, list_limits
-from simgrid.opf.single.merkli import Rows, VoltageProblem
+from simgrid.opf.single.merkli import Descent, Rows, VoltageProblem
+from simgrid.opf.single.merkli_factored import FactoredDescent
 from simgrid.powerflow.gauges import Limits
 from simgrid.powerflow.network import PQ, PV
 from simgrid.powerflow.solver import Solver
 
 _TOLERANCE = 1e-6
-_OUTER_ITERATIONS = 300
+_FACTORED_ITERATIONS = 100
+_OUTER_ITERATIONS = 300  # of the published method
 _INNER_ITERATIONS = (200, 1000, 5000)  # the paper's limit first; more while the power flow shows a violation
 
 
@@ -38,12 +42,14 @@ def _relaxed(limits: Limits, allowance: Floats | None) -> Limits:
 class VoltageSpace:
     """Solves tasks without soft limits, starting from the last change of voltages and its multipliers.
 
-    It knows only balanced grids with constant powers.
+    It knows only balanced grids with constant powers. It tries the preconditioned method first, unless
+    `factored` is false, and then the method as published.
     """
 
     WARM_START = ("shift_pu", "multiplier")
 
-    def __init__(self) -> None:
+    def __init__(self, factored: bool = True) -> None:
+        self._tries_factored = factored
         self._posed: tuple[Solver, bytes, bytes] | None = None
         self.shift_pu, self.multiplier = np.zeros(0, complex), np.zeros(0)
 
@@ -78,6 +84,7 @@ class VoltageSpace:
             cost=np.r_[extra.clip(1e-12), np.zeros(len(function) - len(order))],
         )
         self._problem = VoltageProblem(admittance, _relaxed(solver.limits, task.allowance), kind <= PV, rows)
+        self._factored = FactoredDescent(self._problem) if self._tries_factored else None
         self._admittance = admittance
 
     def solve(self, task: Task) -> Correction:
@@ -88,26 +95,41 @@ class VoltageSpace:
         if (posed := (solver, allowance, task.controls.weight.tobytes())) != self._posed:
             self._pose(task)
             self._posed = posed
-        upper_pu, problem, iterations = task.controls.upper_pu * self._acts, self._problem, 0
+        upper_pu, iterations = task.controls.upper_pu * self._acts, 0
         start_pu = v_pu
         if np.isfinite(start_pu).all():
             powers_pu = np.r_[injection_pu.real, injection_pu.imag]
             ahead_pu = self._set_bounds(powers_pu, upper_pu)
-            problem.multiplier[:] = (
-                self.multiplier if self.multiplier.shape == problem.multiplier.shape else 0
-            )
-            v_pu = start_pu + self.shift_pu * (solver.network.kind <= PV)
-            for inner in _INNER_ITERATIONS:
-                descent = problem.descend(v_pu, _TOLERANCE, _OUTER_ITERATIONS, inner)
+            shifted_pu = start_pu + self.shift_pu * (solver.network.kind <= PV)
+            for descent, v_pu, multiplier in self._attempts(shifted_pu):
                 iterations += descent.iterations
                 s_pu = v_pu * (self._admittance @ v_pu).conj()
                 change_pu = (np.r_[s_pu.real, s_pu.imag] - powers_pu)[self._function]
                 x_pu = (self._sign * change_pu - ahead_pu).clip(0, upper_pu)
                 if descent.converged and self._keeps_limits(task, x_pu):
-                    self.shift_pu, self.multiplier = v_pu - start_pu, problem.multiplier.copy()
+                    self.shift_pu, self.multiplier = v_pu - start_pu, multiplier.copy()
                     return Correction(Outcome.OPTIMAL, x_pu, iterations)
         self.shift_pu, self.multiplier = np.zeros_like(self.shift_pu), np.zeros(0)
         return Correction(Outcome.FAILED, upper_pu, iterations)
+
+    def _attempts(self, start_pu: Complexes) -> Iterator[tuple[Descent, Complexes, Floats]]:
+        """Each run in turn, with its voltages and multipliers. The last ones suit only their own method."""
+        for method in filter(None, (self._factored, self._problem)):
+            method.multiplier[:] = self.multiplier if self.multiplier.shape == method.multiplier.shape else 0
+        if self._factored:
+            v_pu = start_pu.copy()
+            yield (
+                self._factored.descend(v_pu, _TOLERANCE, _FACTORED_ITERATIONS),
+                v_pu,
+                self._factored.multiplier,
+            )
+        v_pu = start_pu.copy()
+        for inner in _INNER_ITERATIONS:
+            yield (
+                self._problem.descend(v_pu, _TOLERANCE, _OUTER_ITERATIONS, inner),
+                v_pu,
+                self._problem.multiplier,
+            )
 
     def _set_bounds(self, powers_pu: Floats, upper_pu: Floats) -> Floats:
         """Write this interval's bounds. Returns how much of its queue is ahead of each control."""
