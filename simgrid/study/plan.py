@@ -1,6 +1,7 @@
 """`plan`: one multi-period OPF over a scenario's whole range, with perfect knowledge of it."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simgrid._arrays import Floats
+from simgrid._mpi import joined
 from simgrid.controllers.predictive.horizons import (
     NO_STAYS,
     Orders,
@@ -38,6 +40,7 @@ from simgrid.opf.single.solve import COORDINATES
 from simgrid.optimize.interior_point.driver import Status
 from simgrid.optimize.interior_point.options import Options, check_choice
 from simgrid.scenario.model import Scenario, Sessions
+from simgrid.study.plan_parts import planned_in_parts
 
 _ACCURACY = Accuracy(gain=1e-7, step=1e-9, rounds=200)
 _VARIABLES_PER_INVERTER = 10  # per period, with four chords each way; for the estimate of memory
@@ -122,6 +125,7 @@ def plan(
     space: str | None = None,
     reactive_power: bool = False,
     min_power_factor: float = 0.9,
+    mpi: Any = False,
     **options: Any,
 ) -> Plan:
     """Find the cheapest schedule of generators, batteries, EVs and curtailment that keeps every limit.
@@ -133,33 +137,37 @@ def plan(
         The default is "voltage" on a balanced grid and "control" on an unbalanced one.
     reactive_power: also choose the plants' reactive power, within the rating of their inverters.
     min_power_factor: with `reactive_power`, bounds |Q| by a plant's rated power × tan φ, as in `dca`.
+    mpi: divide the periods among the processes that `mpiexec` started, or those of an mpi4py communicator.
+        Each of them makes this same call, and gets the whole plan.
     options: as for `solve_opf`, such as method, tolerance, threads and memory_gb.
     """
     started = work_clock()
-    check_choice("coordinates", coordinates, COORDINATES)
-    check_choice("space", space, ("control", "voltage", None))
-    if not (isinstance(min_power_factor, Real) and 0 < min_power_factor <= 1):
-        raise InputError(f"min_power_factor should be above 0 and at most 1, not {min_power_factor!r}")
-    power_factor = min_power_factor if reactive_power else None
-    settings = Options.of(kkt=kkt, low_memory=low_memory, **options)
-    setup, grid, intervals = setup_of(scenario), scenario.grid, scenario.time.intervals
-    if in_control_space(setup, space or ("control" if grid.phases else "voltage")):
-        result = _in_control_space(setup, whole_horizon(scenario, keep_energy, power_factor))
-    else:
-        variables = (
-            variables_per_period(setup) + _VARIABLES_PER_INVERTER * len(grid.renewables) * reactive_power
-        )
-        require_room(grid, intervals, variables, settings)
-        result = _in_voltage_space(
-            setup, whole_horizon(scenario, keep_energy, power_factor), settings, coordinates
-        )
+    with joined(mpi) as processes:
+        check_choice("coordinates", coordinates, COORDINATES)
+        check_choice("space", space, ("control", "voltage", None))
+        if not (isinstance(min_power_factor, Real) and 0 < min_power_factor <= 1):
+            raise InputError(f"min_power_factor should be above 0 and at most 1, not {min_power_factor!r}")
+        power_factor = min_power_factor if reactive_power else None
+        settings = Options.of(kkt=kkt, low_memory=low_memory, **options)
+        setup, grid, intervals = setup_of(scenario), scenario.grid, scenario.time.intervals
+        horizon = partial(whole_horizon, scenario, keep_energy, power_factor)
+        if in_control_space(setup, space or ("control" if grid.phases else "voltage")):
+            result = processes.divided(1, lambda _: _in_control_space(setup, horizon()))
+            if processes.size > 1:
+                note = "A plan in control space isn't divided, so only the first process works on it."
+                result = replace(result, notes=(*result.notes, note))
+        else:
+            inverters = _VARIABLES_PER_INVERTER * len(grid.renewables) * reactive_power
+            periods = intervals * processes.on_machine // processes.size
+            require_room(grid, periods, variables_per_period(setup) + inverters, settings)
+            result = planned_in_parts(processes, setup, horizon, settings, coordinates, _in_voltage_space)
     return replace(result, seconds=work_clock() - started)
 
 
-def _in_voltage_space(setup: Setup, horizon: Horizon, settings: Options, coordinates: str) -> Plan:
+def _in_voltage_space(setup: Setup, horizon: Horizon, solver: MultiPeriodOpf) -> Plan:
     """The multi-period OPF by the interior-point method."""
     grid, times, notes = setup.grid, _times(setup), _objective_notes(setup, horizon, bool(setup.grid.p_costs))
-    schedule = MultiPeriodOpf(grid, settings, coordinates).solve(horizon)
+    schedule = solver.solve(horizon)
     formulation, solution = schedule.model.formulation, schedule.solution
     notes += [*formulation.network.notes, *held_voltage_notes(grid)]
     notes += _shortfall_notes(horizon.stores, schedule.model.stores.reachable_mwh)

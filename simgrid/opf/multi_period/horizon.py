@@ -10,7 +10,7 @@ from simgrid.opf.model.formulation import Formulation
 from simgrid.opf.model.generators import Outputs, add_outputs, add_reactive_power, even_dispatch_mw
 from simgrid.opf.model.network import AcNetwork
 from simgrid.opf.multi_period.inverters import Inverters, InverterVariables
-from simgrid.opf.multi_period.stores import Slots, Stores, StoreVariables
+from simgrid.opf.multi_period.stores import Builder, Slots, Stores, StoreVariables
 
 
 class Horizon(NamedTuple):
@@ -62,6 +62,14 @@ def typical_price_per_mwh(grid: Grid, horizon: Horizon) -> float:
     return float(np.interp(demand_mw - low_mw[units.in_service].sum(), np.cumsum(width_mw), slope))
 
 
+def store_variables(builder: Builder, horizon: Horizon, supplied: Bools) -> StoreVariables:
+    """Add a horizon's batteries and EVs to a programme. They have power only in the `supplied` slots."""
+    slots = Slots(*horizon.slots[:2], *(rating * supplied for rating in horizon.slots[2:]))
+    return StoreVariables(
+        builder, horizon.stores, slots, horizon.hours, horizon.wear_per_mwh, horizon.reserve_mwh
+    )
+
+
 class HorizonModel:
     """The variables of one horizon on its network.
 
@@ -101,10 +109,7 @@ class HorizonModel:
         """Batteries and EVs, which can do nothing while their node has no supply."""
         horizon, slots = self.horizon, self.horizon.slots
         supplied = self.formulation.network.node_on[slots.period, horizon.stores.place[slots.store]]
-        slots = Slots(slots.store, slots.period, *(rating * supplied for rating in slots[2:]))
-        stores = StoreVariables(
-            self.formulation, horizon.stores, slots, horizon.hours, horizon.wear_per_mwh, horizon.reserve_mwh
-        )
+        stores = store_variables(self.formulation, horizon, supplied)
         stores.label(self.formulation)
         return stores
 

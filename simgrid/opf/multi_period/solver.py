@@ -108,7 +108,7 @@ class MultiPeriodOpf:
         if softness:
             beyond = BeyondControl(self._grid, softness.present, softness.min_effect, softness.price_per_mwh)
         for rounds in range(_ROUNDS + 2):
-            model = HorizonModel(network, horizon, exports)
+            model = self._model(network, horizon, exports)
             program = self._program(model, softness)
             program.upper[locked] = 0.0
             if earlier and not rounds:
@@ -125,10 +125,14 @@ class MultiPeriodOpf:
                 solution, iterations = schedule.solution, schedule.solution.iterations
             wasteful = model.stores.against_the_flow(schedule.x_mw, periods, everywhere=rounds >= _ROUNDS)
             turned = self._turned(schedule, exports) & (rounds < _ROUNDS)
-            if not (len(wasteful) or turned.any()):
+            if not model.formulation.processes.any(len(wasteful) or turned.any()):
                 break
             locked, exports, guess = np.union1d(locked, wasteful), exports ^ turned, solution.guess
         return schedule
+
+    def _model(self, network: AcNetwork, horizon: Horizon, exports: Bools) -> HorizonModel:
+        """A process that has only a part of the horizon builds another; see `parts`."""
+        return HorizonModel(network, horizon, exports)
 
     def _repriced(self, schedule: Schedule, program: Program, beyond: BeyondControl) -> Schedule:
         """Solve again for as long as limits turn out to be beyond control. A failure changes nothing."""
@@ -177,7 +181,10 @@ class MultiPeriodOpf:
     def _solver_for(self, program: Program) -> InteriorPoint:
         kept = self._solver
         if not (kept and kept[0].layout is program.layout and _same(kept[0].border, program.border)):
-            self._solver = kept = program, InteriorPoint(program.layout, program.border, self._options)
+            self._solver = kept = (
+                program,
+                InteriorPoint(program.layout, program.border, self._options, program.overlap),
+            )
         return kept[1]
 
 
