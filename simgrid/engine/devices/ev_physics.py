@@ -7,8 +7,10 @@ import numpy as np
 
 from simgrid._arrays import Bools, Floats, Ints
 from simgrid.kernels.compiling import direct, inner_kernel, kernel
+from simgrid.kernels.references import by_reference
 
 
+@by_reference
 class EvState(NamedTuple):
     """One entry per EV of the fleet. For one that isn't connected, power is 0 and the rest is stale."""
 
@@ -28,6 +30,7 @@ class EvState(NamedTuple):
     wired: Ints  # its place in the power flow's input: its node, unless it is on single phases
 
 
+@by_reference
 class Stays(NamedTuple):
     """The sessions of a span as the kernels see them, in the order of their arrival."""
 

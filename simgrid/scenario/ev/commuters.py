@@ -61,6 +61,7 @@ class ModelFleet:
         self._feeds_back = owners("v2g").random(fleet.count) < fleet.v2g_share
         self._target_mwh = fleet.target_soc * fleet.capacity_kwh / 1e3
 
+        self._last_drawn: dict[int, tuple[Floats, ...]] = {}  # by day; the next span needs these again
         opening = self._stays(0, 2 * _DAYS_AROUND * 86_400)
         self._first_arrival_s = np.full(fleet.count, np.inf)
         np.minimum.at(self._first_arrival_s, opening.ev, opening.arrival_s)
@@ -74,7 +75,9 @@ class ModelFleet:
     def _stays(self, first_s: int, last_s: int) -> Sessions:
         step_s, end_s = self._time.step_s, self._time.intervals * self._time.step_s
         days = range(self._day_of(first_s) - _DAYS_AROUND, self._day_of(last_s) + _DAYS_AROUND + 2)
-        trips = _Trips(*map(np.array, zip(*map(self._trips, days), strict=True)))
+        drawn = {day: self._last_drawn.get(day) or self._trips(day) for day in days}
+        self._last_drawn = {day: drawn[day] for day in days[-2 * _DAYS_AROUND - 2 :]}
+        trips = _Trips(*map(np.array, zip(*drawn.values(), strict=True)))
         arrival_s, trip_mwh = trips.arrival_s[:-2], trips.energy_mwh[:-2]
         # An EV leaves before the interval in which it comes back.
         back_s = np.minimum(trips.arrival_s[1:-1], trips.arrival_s[2:]) // step_s * step_s
