@@ -4,6 +4,7 @@ import numpy as np
 
 from simgrid._arrays import Floats
 from simgrid.engine import Observation, Setup
+from simgrid.kernels.compiling import kernel
 from simgrid.opf.multi_period.horizon import Horizon
 
 _ROUNDING_MW = 1e-9
@@ -31,7 +32,9 @@ class EarlierCaps:
     def observe(self, observation: Observation) -> bool:
         """Note the present caps. Returns whether a plan made before would be wrong about them."""
         available_mw, allowed_mw = observation.available_mw, observation.renewable_set_p_mw
-        self.plant_mw = allowed_mw if (allowed_mw < available_mw - _ROUNDING_MW).any() else None
+        is_same = allowed_mw.tobytes() == available_mw.tobytes()  # the usual case, and the quickest test
+        is_capped = not is_same and (allowed_mw < available_mw - _ROUNDING_MW).any()
+        self.plant_mw = allowed_mw if is_capped else None
         is_first = self.plant_mw is not None and not self._day_mw.size
         if is_first:
             self._day_mw = np.zeros((2, self._per_day, len(self._plants)))
@@ -39,18 +42,14 @@ class EarlierCaps:
             self._day_mw[:, observation.interval % self._per_day] = available_mw, allowed_mw
         if not len(self.ev_mw):
             return is_first
-        evs, p_mw, before_mw = observation.evs, observation.ev_p_mw, self.ev_mw
-        wanted_mw = (evs.target_mwh - evs.energy_mwh) / (
-            self._setup.ev_charge_efficiency * observation.step_h
-        )
-        is_capped = np.maximum(p_mw, 0.0) < np.minimum(wanted_mw, evs.highest_mw) - _ROUNDING_MW
-        self.ev_mw = np.where(is_capped, np.maximum(p_mw, 0.0), np.inf)
-        return is_first or bool((self.ev_mw != before_mw).any())
+        evs, stored_h = observation.evs, self._setup.ev_charge_efficiency * self._setup.time.step_h
+        drawn = evs.energy_mwh, evs.target_mwh, evs.highest_mw, observation.ev_p_mw
+        return _note_ev_caps(*drawn, stored_h, self.ev_mw) or is_first
 
     @property
     def are_expected(self) -> bool:
         """Whether any plant was capped in the last day."""
-        return bool((self._day_mw[1] < self._day_mw[0] - _ROUNDING_MW).any())
+        return self._day_mw.size > 0 and bool((self._day_mw[1] < self._day_mw[0] - _ROUNDING_MW).any())
 
     def expected(self, horizon: Horizon) -> Horizon:
         """The horizon with its plants' power cut to what the caps will leave."""
@@ -68,3 +67,20 @@ class EarlierCaps:
         injection_mva = horizon.injection_mva.copy()
         injection_mva[:, self._plants] -= horizon.available_mw - capped_mw
         return horizon._replace(available_mw=capped_mw, injection_mva=injection_mva)
+
+
+@kernel
+def _note_ev_caps(
+    energy_mwh: Floats, target_mwh: Floats, highest_mw: Floats, p_mw: Floats, stored_h: float, cap_mw: Floats
+) -> bool:
+    """An EV that draws less than it could and would is capped there. Returns whether any cap has changed.
+
+    stored_h: the MWh that a MW stores in one interval.
+    """
+    has_changed = False
+    for ev in range(len(cap_mw)):
+        drawn_mw, wanted_mw = max(p_mw[ev], 0.0), (target_mwh[ev] - energy_mwh[ev]) / stored_h
+        new_mw = drawn_mw if drawn_mw < min(wanted_mw, highest_mw[ev]) - _ROUNDING_MW else np.inf
+        has_changed |= new_mw != cap_mw[ev]
+        cap_mw[ev] = new_mw
+    return has_changed

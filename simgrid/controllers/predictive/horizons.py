@@ -8,6 +8,7 @@ import numpy as np
 from simgrid._arrays import Bools, Floats, Ints
 from simgrid.engine import Forecast, Setup
 from simgrid.errors import InputError
+from simgrid.kernels.compiling import kernel
 from simgrid.opf.multi_period.horizon import Horizon
 from simgrid.opf.multi_period.solver import Schedule
 from simgrid.opf.multi_period.stores import Slots, Stores
@@ -26,6 +27,7 @@ class Stays(NamedTuple):
 
 
 NO_STAYS = Stays(Stores.of(), *np.zeros((4, 0)))
+_NO_SLOTS = Slots(*np.zeros((2, 0), np.int64), *np.zeros((3, 0)))
 
 
 class Orders(NamedTuple):
@@ -63,7 +65,7 @@ def horizon_of(setup: Setup, forecast: Forecast, edges: Ints, batteries: Stores,
 
     Without prices or generator costs, energy from the slacks costs one per MWh.
     """
-    grid, periods, lengths = setup.grid, len(edges) - 1, np.diff(edges)
+    grid, periods, lengths = setup.grid, len(edges) - 1, edges[1:] - edges[:-1]
 
     def mean(series: np.ndarray) -> np.ndarray:
         if len(series) == periods:
@@ -73,24 +75,25 @@ def horizon_of(setup: Setup, forecast: Forecast, edges: Ints, batteries: Stores,
     def during(first: int, last: int) -> Bools:
         return (edges[:-1] < last) & (edges[1:] > first)
 
-    lost_branches, lost_generators = (
-        np.zeros((periods, len(part)), bool) for part in (grid.branches, grid.generators)
-    )
+    lost_branches = np.zeros((periods, len(grid.branches)), bool)
+    lost_generators = np.zeros((periods, len(grid.generators)), bool)
     for outage in setup.outages:
         lost_branches[np.ix_(during(outage.first, outage.last), outage.branches)] = True
         lost_generators[np.ix_(during(outage.first, outage.last), outage.generators)] = True
-    table = setup.batteries
-    ratings = np.repeat(
-        np.array([table.max_charge_mw, table.max_discharge_mw, table.max_q_mvar])[:, :, None], periods, 2
-    )
-    for rule in setup.restrictions:
-        barred = np.array([rule.no_charge, rule.no_discharge, rule.no_reactive])
-        ratings[np.ix_(barred, rule.batteries, during(rule.first, rule.last))] = 0.0
-    stores = batteries
-    slots = Slots(*np.divmod(np.arange(len(table) * periods), periods), *ratings.reshape(3, -1))
+    table, stores, slots = setup.batteries, batteries, _NO_SLOTS
+    if len(table):
+        ratings = np.array([table.max_charge_mw, table.max_discharge_mw, table.max_q_mvar]).repeat(periods, 1)
+        for rule in setup.restrictions:
+            barred = np.array([rule.no_charge, rule.no_discharge, rule.no_reactive])
+            ratings.reshape(3, -1, periods)[np.ix_(barred, rule.batteries, during(rule.first, rule.last))] = (
+                0.0
+            )
+        slots = Slots(
+            *np.divmod(np.arange(len(table) * periods), periods), ratings[0], ratings[1], ratings[2]
+        )
     if len(stays.stores):
         stores, slots = _with_stays(
-            batteries, slots, stays, edges.astype(float) * setup.time.step_s, setup.ev_q_share
+            batteries, slots, stays, edges * float(setup.time.step_s), setup.ev_q_share
         )
 
     prices: Sequence[Floats | None] = forecast.import_price_per_mwh, forecast.export_price_per_mwh
@@ -137,21 +140,11 @@ def _with_stays(
     evs, count, inner_s = stays.stores, len(batteries), edges_s[1:-1]
     first = inner_s.searchsorted(stays.arrival_s, "right")
     length = np.maximum(inner_s.searchsorted(stays.departure_s) + 1 - first, 1)
-    stay = np.repeat(np.arange(len(evs)), length)
-    period = np.arange(len(stay)) + (first - np.cumsum(length) + length)[stay]
-    there_s = np.minimum(stays.departure_s[stay], edges_s[period + 1]) - np.maximum(
-        stays.arrival_s[stay], edges_s[period]
-    )
-    share = np.maximum(there_s, 0.0) / np.diff(edges_s)[period]
-    more: tuple[np.ndarray, ...] = (
-        count + stay,
-        period,
-        share * stays.max_charge_mw[stay],
-        share * stays.max_discharge_mw[stay],
-        q_share * share * stays.max_charge_mw[stay],
-    )
+    numbers, ratings = np.empty((2, total := int(length.sum())), np.int64), np.empty((2, total))
+    _fill_slots(np.array(stays[1:], float), first, length, edges_s, numbers, ratings)
+    more = Slots(numbers[0] + count, numbers[1], ratings[0], ratings[1], q_share * ratings[0])
     if not count:
-        return evs, Slots._make(more)
+        return evs, more
     renumbered = evs.changed(
         device=count + evs.device, previous=np.where(evs.previous < 0, -1, count + evs.previous)
     )
@@ -160,18 +153,34 @@ def _with_stays(
     )
 
 
+@kernel
+def _fill_slots(
+    stays: Floats, first: Ints, length: Ints, edges_s: Floats, numbers: Ints, ratings: Floats
+) -> None:
+    """Per slot, its (stay, period) and its ratings (charge, discharge), from the four arrays of `Stays`."""
+    slot = 0
+    for stay in range(len(first)):
+        for t in range(first[stay], first[stay] + length[stay]):
+            there_s = min(stays[1, stay], edges_s[t + 1]) - max(stays[0, stay], edges_s[t])
+            share = max(there_s, 0.0) / (edges_s[t + 1] - edges_s[t])
+            numbers[0, slot], numbers[1, slot] = stay, t
+            ratings[0, slot], ratings[1, slot] = share * stays[2, stay], share * stays[3, stay]
+            slot += 1
+
+
 def by_device(setup: Setup, horizon: Horizon, per_slot: Floats, absent: float = 0.0) -> Floats:
-    """[period, device]: the batteries, then the EVs."""
-    table = np.full((len(horizon.hours), len(setup.batteries) + len(setup.ev_names)), absent)
-    table[horizon.slots.period, horizon.stores.device[horizon.slots.store]] = per_slot
-    return table
+    """[..., period, device] from [..., slot]: the batteries, then the EVs."""
+    periods, devices = len(horizon.hours), len(setup.batteries) + len(setup.ev_names)
+    table = np.full((*per_slot.shape[:-1], periods * devices), absent)
+    table[..., horizon.slots.period * devices + horizon.stores.device[horizon.slots.store]] = per_slot
+    return table.reshape(*per_slot.shape[:-1], periods, devices)
 
 
 def device_orders(
     setup: Setup, horizon: Horizon, p_mw: Floats, q_mvar: Floats, curtailed_mw: Floats
 ) -> Orders:
     """From the stores' powers [period, device] and the curtailment. Generators stay on their schedule."""
-    count, units, ones = len(setup.batteries), setup.grid.generators, np.ones((len(p_mw), 1))
+    count, units = len(setup.batteries), setup.grid.generators
     return Orders(
         renewable_p_mw=horizon.available_mw - curtailed_mw,
         battery_p_mw=p_mw[:, :count],
@@ -179,8 +188,8 @@ def device_orders(
         ev_p_mw=p_mw[:, count:],
         ev_q_mvar=q_mvar[:, count:],
         generator_p_mw=horizon.scheduled_mw,
-        generator_q_mvar=ones * units.q_mvar,
-        generator_vm_pu=ones * units.vm_set_pu,
+        generator_q_mvar=units.q_mvar[None].repeat(len(p_mw), 0),
+        generator_vm_pu=units.vm_set_pu[None].repeat(len(p_mw), 0),
     )
 
 

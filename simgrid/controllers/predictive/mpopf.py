@@ -77,6 +77,10 @@ class Mpopf(Controller):
             if self._is_in_control_space
             else InVoltageSpace(setup, len(self._offsets) - 1, self.min_effect)
         )
+        units = setup.grid.generators
+        self._exports_freely = (
+            np.isinf(units.p_min_mw[units.is_slack]).all() and "generator_p_mw" not in self._fields
+        )
         self._corrector = Dca(trim=True, min_effect=self.min_effect)
         self._corrector.start(setup)
         margin_min = self.departure_margin_min
@@ -135,34 +139,40 @@ class Mpopf(Controller):
         plan, now = self._in_force, observation.interval
         if not self.warm_start or min(self._due, self._setup.time.intervals) > plan.good_until:
             return False
-        evs, passed = observation.evs, now - plan.edges[0]
-        energy_mwh = np.concatenate([observation.batteries.energy_mwh, evs.energy_mwh])
-        room_mwh = np.concatenate(
-            [self._setup.batteries.capacity_mwh, np.where(evs.connected, evs.capacity_mwh, np.inf)]
-        )
-        return bool(
-            (abs(energy_mwh - plan.energy_mwh[passed - 1]) <= _AS_PLANNED * room_mwh).all()
-            and np.array_equal(observation.tap_position, plan.tap_position)
-            and np.array_equal(
-                _assumptions(observation.forecast(plan.edges[-1] - now)), plan.assumed[passed:]
-            )
-        )
+        passed, batteries = now - int(plan.edges[0]), len(self._batteries)
+        planned_mwh = plan.energy_mwh[passed - 1]
+        if batteries:
+            off_mwh = abs(observation.batteries.energy_mwh - planned_mwh[:batteries])
+            if np.count_nonzero(off_mwh > _AS_PLANNED * self._batteries.capacity_mwh):
+                return False
+        if len(planned_mwh) > batteries:
+            evs = observation.evs
+            off_mwh = abs(evs.energy_mwh - planned_mwh[batteries:])
+            if np.count_nonzero(evs.connected & (off_mwh > _AS_PLANNED * evs.capacity_mwh)):
+                return False
+        if observation.tap_position.tobytes() != plan.tap_position.tobytes():
+            return False
+        assumed = _assumptions(observation.forecast(int(plan.edges[-1]) - now))
+        return not np.count_nonzero(assumed != plan.assumed[passed:])
 
     def _plan(self, observation: Observation, statistics: Setpoints) -> None:
         """Replace the plan in force, unless the solver fails from a warm start and from a cold one."""
         setup, now, plan = self._setup, observation.interval, self._in_force
-        end = min(now + self._offsets[-1], setup.time.intervals)
+        end = min(now + int(self._offsets[-1]), setup.time.intervals)
+        self._evs.look(observation)
         if self._is_in_control_space and not len(setup.batteries):  # nothing outlasts the last EV
-            end = min(end, max(self._evs.last_interval(observation) or end, self._due))
+            end = min(end, max(self._evs.last_interval or end, self._due))
         edges = now + self._offsets[: self._offsets.searchsorted(end - now) + 1]
         edges[-1] = end
         forecast = observation.forecast(end - now)
         stays = self._evs.stays(observation, end * setup.time.step_s, self._caps.ev_mw)
-        batteries = self._batteries.changed(initial_mwh=observation.batteries.energy_mwh)
+        batteries = self._batteries
+        if len(batteries):
+            batteries = batteries.changed(initial_mwh=observation.batteries.energy_mwh)
         horizon = horizon_of(setup, forecast, edges, batteries, stays)
         horizon = self._caps.expected(horizon._replace(earlier_mw=self._generated_mw))
         horizon, dearest = priced(setup, horizon, ends_the_run=end == setup.time.intervals)
-        last = self._last_use(observation, edges)
+        last = self._last_use(edges)
         kept = (
             None
             if len(stays.stores) or not self.warm_start
@@ -188,27 +198,23 @@ class Mpopf(Controller):
         self, observation: Observation, forecast: Forecast, edges: Ints, horizon: Horizon, planned: Planned
     ) -> None:
         """Put a plan in force. Curtailment that only serves a limit is left to `dca`, which sees more."""
-        plan, units = self._in_force, self._setup.grid.generators
+        plan = self._in_force
         curtails = planned.orders.renewable_p_mw < (1 - _CURTAILS) * horizon.available_mw
-        if np.isinf(units.p_min_mw[units.is_slack]).all() and "generator_p_mw" not in self._fields:
+        if self._exports_freely and np.count_nonzero(curtails):
             curtails &= curtailing_pays(horizon)[:, None]
         planned.orders.renewable_p_mw[~curtails] = np.inf
         vars(plan).update(planned.orders._asdict(), **planned.memory._asdict())
-        plan.edges, plan.energy_mwh, plan.curtails = edges, planned.energy_mwh, curtails.sum(axis=1) > 0
+        plan.edges, plan.energy_mwh, plan.curtails = edges, planned.energy_mwh, curtails.any(axis=1)
         plan.tap_position, plan.assumed = observation.tap_position.copy(), _assumptions(forecast)
-        self._evs.note(observation)
+        self._evs.note()
 
-    def _last_use(self, observation: Observation, edges: Ints) -> int:
+    def _last_use(self, edges: Ints) -> int:
         """The interval up to which a plan with these periods may run, if all comes true."""
         setup, end, ahead = self._setup, int(edges[-1]), int(self._offsets[-1])
         if self._caps.are_expected:
             return 0
         last = min(end, int(edges[0]) + self._fine)
-        outlasts = (
-            len(setup.batteries)
-            or "generator_p_mw" in self._fields
-            or self._evs.last_interval(observation) > end
-        )
+        outlasts = len(setup.batteries) or "generator_p_mw" in self._fields or self._evs.last_interval > end
         if outlasts and end < setup.time.intervals:
             return min(last, end - int(_STILL_AHEAD * ahead), setup.time.intervals - ahead)
         return last

@@ -119,7 +119,7 @@ class InControlSpace:
         )
         if found is None or not (found.is_finished or found.missed <= _MENDABLE):
             return None, found.iterations if found else 0
-        p_mw, q_mvar, energy_mwh = (by_device(setup, horizon, part) for part in found.stores)
+        p_mw, q_mvar, energy_mwh = by_device(setup, horizon, np.array(found.stores))
         orders = device_orders(setup, horizon, p_mw, q_mvar, found.curtailed_mw)
         memory = Start(p_mw, q_mvar, found.curtailed_mw, found.binding)
         return Planned(orders, energy_mwh, found.sound_periods, memory), found.iterations

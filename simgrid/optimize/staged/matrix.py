@@ -37,7 +37,7 @@ def new_matrix(columns: int, rows: int, couplings: Couplings) -> Matrix:
 
 @inner_kernel
 def condense(variables: Variables, couplings: Couplings, matrix: Matrix, x: Floats, rhs: Floats) -> int:
-    """Fill in the live columns, and return their number. All further columns are empty.
+    """Fill in the live columns, and return their number.
 
     x gets the lower bound of each live variable and the best value of each other, and rhs ← rhs − A·x.
     """
@@ -69,9 +69,6 @@ def condense(variables: Variables, couplings: Couplings, matrix: Matrix, x: Floa
         if x[j] != 0:
             long[one] += by_one * x[j]
             long[other] += by_other * x[j]
-    for j in range(count, len(source)):
-        at[j, 0] = at[j, 1] = dummy
-        entry[j, 0] = entry[j, 1] = 0.0
     _take_from(couplings, long, rhs, rhs)
     return count
 
@@ -118,7 +115,7 @@ def residual(matrix: Matrix, couplings: Couplings, count: int, x: Floats, rhs: F
 
 @inner_kernel
 def multiply_transposed(matrix: Matrix, couplings: Couplings, count: int, y: Floats, out: Floats) -> None:
-    """out ← Aᵀ·y, in the first `count` columns."""
+    """out ← Aᵀ·y in the first `count` columns, and zero in the four that follow."""
     start, gradient = couplings
     rows, ports = len(y), gradient.shape[1]
     _clear(couplings, rows, matrix.long)
@@ -132,6 +129,7 @@ def multiply_transposed(matrix: Matrix, couplings: Couplings, count: int, y: Flo
                 long[first + k] += weight * gradient[r, k]
     for j in range(count):
         out[j] = entry[2 * j] * long[at[2 * j]] + entry[2 * j + 1] * long[at[2 * j + 1]]
+    out[count : count + 4] = 0.0
 
 
 @inner_kernel

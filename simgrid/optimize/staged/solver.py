@@ -13,6 +13,7 @@ import numpy as np
 from simgrid._arrays import Floats
 from simgrid.kernels.compiling import inlined_kernel, inner_kernel, kernel
 from simgrid.kernels.lanes import Pack, Packs, larger, packs
+from simgrid.optimize.staged.lone import settle_lone_rows
 from simgrid.optimize.staged.matrix import Matrix, condense, multiply_transposed, new_matrix, residual
 from simgrid.optimize.staged.normal import Normal, factor, new_normal, solve
 from simgrid.optimize.staged.program import Couplings, Variables
@@ -72,7 +73,7 @@ def solve_qp(
             mu = max(1.0, np.abs(variables.cost).max(initial=0.0))
         by_row[1] = rhs
         spent, error = _iterate(variables, couplings, matrix, normal, work, by_row, x, near_x, mu, tolerance)
-        iterations += spent
+        iterations += max(spent, count > 0)  # what needs no iteration counts as one
         if error <= (_ACCEPTABLE if attempt else 1.0) * tolerance:
             return QpSolution(True, iterations, x, by_row[0])
     return QpSolution(False, iterations, x, by_row[0])
@@ -97,8 +98,9 @@ def _iterate(
     """
     y, rhs, dy, spare = by_row[0], by_row[1], by_row[2], by_row[3]
     count = condense(variables, couplings, matrix, x, rhs)
+    count = settle_lone_rows(variables, matrix, count, x, rhs[: len(rhs) - len(couplings.gradient)], y, work)
     chunks, most = count // 4 + 1, _WARM_ITERATIONS if len(near_x) else _MAX_ITERATIONS
-    multiply_transposed(matrix, couplings, 4 * chunks, y, work[_PRODUCT])
+    multiply_transposed(matrix, couplings, count, y, work[_PRODUCT])
     pairs = _start(variables, matrix, count, work[:, : 4 * chunks], near_x, first_mu)
     iteration, error, primal, dual = 0, np.inf, 0.0, 0.0
     while True:
@@ -119,7 +121,7 @@ def _iterate(
         for corrects in range(2):  # Δx = Θ·Aᵀ·Δy + pull, with A·Θ·Aᵀ·Δy = rhs − A·(s + pull)
             residual(matrix, couplings, count, work[_PRODUCT], rhs, dy)
             solve(couplings.start, normal, dy, spare)
-            multiply_transposed(matrix, couplings, 4 * chunks, dy, work[_PRODUCT])
+            multiply_transposed(matrix, couplings, count, dy, work[_PRODUCT])
             if corrects:
                 primal, dual = _finish_corrector(work, chunks)
             else:
