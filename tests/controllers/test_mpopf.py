@@ -64,6 +64,32 @@ def test_a_plan_stays_in_force_only_while_all_comes_true(tmp_path):
     assert erring.intervals.iterations.all()
 
 
+def test_where_nothing_can_store_it_plans_only_to_curtail_for_a_price(tmp_path):
+    def both(**settings):
+        study = scenario(feeder(plant_mw=2.2, rating_pu=0.7), days=2, step="1h", **settings)
+        return simulate(study, ["dca", "mpopf"]).summary
+
+    for summary in both(), both(**tariff(tmp_path, WAVE)):
+        assert summary.curtailed_mwh.mpopf == pytest.approx(summary.curtailed_mwh.dca, rel=1e-6)
+        assert summary.curtailed_mwh.mpopf > 0 == summary.violating_intervals.mpopf
+    assert both().solves.nunique() == 1
+    summary = both(prices__import_per_mwh=100, prices__export_per_mwh=-50)
+    assert summary.cost.mpopf < summary.cost.dca - 100
+
+
+@pytest.mark.parametrize("shift_h", [0, 3, 5])
+def test_rough_far_periods_cost_nothing_where_the_batteries_overload_the_grid(shift_h, tmp_path):
+    """Left to the prices, the batteries would break a rating in each cheap and each dear hour."""
+    battery = BATTERIES[0] | {"capacity_mwh": 6, "max_charge_mw": 3, "max_discharge_mw": 3}
+    prices = tariff(tmp_path, np.roll(WAVE, shift_h))
+    study = scenario(feeder(plant_mw=0.5, rating_pu=0.25), days=3, step="1h", storage=[battery], **prices)
+    rough, exact = run(study)[1], run(study, warm_start=False)[1]
+    assert (rough.violating_intervals, rough.fallbacks) == (0, 0)
+    assert rough.loading_max_percent == pytest.approx(100, abs=0.02)
+    idle = simulate(study, "dca").summary.cost.iloc[0]
+    assert idle - rough.cost == pytest.approx(idle - exact.cost, rel=2e-3)
+
+
 class Meddles(Controller):
     remembers = ()
 

@@ -227,6 +227,12 @@ def ordered_fields(setup: Setup, devices_only: bool = False) -> tuple[str, ...]:
     return tuple(name for name, is_decided in decided.items() if is_decided)
 
 
+def exports_freely(setup: Setup) -> bool:
+    """Whether no slack has a lower limit on its power. Such a limit is the plan's to keep, not `dca`'s."""
+    units = setup.grid.generators
+    return bool(np.isinf(units.p_min_mw[units.is_slack]).all())
+
+
 def beyond_control_space(setup: Setup) -> list[str]:
     """What the scenario has that only a plan in voltage space takes into account."""
     grid, slack = setup.grid, setup.grid.generators.is_slack

@@ -15,6 +15,7 @@ from simgrid.controllers.predictive.expected_evs import ExpectedEvs
 from simgrid.controllers.predictive.horizons import (
     Orders,
     battery_stores,
+    exports_freely,
     horizon_of,
     in_control_space,
     ordered_fields,
@@ -67,9 +68,7 @@ class Mpopf(Controller):
             raise InputError("replan_h must not be longer than horizon_h or coarse_after_h")
         self._setup, self._period = setup, max(1, round(self.replan_h / setup.time.step_h))
         self._offsets = self._period_offsets()
-        self._fine = (
-            int(np.count_nonzero(self._offsets == np.arange(len(self._offsets)))) - 1
-        )  # periods of one interval
+        self._fine_periods = int(np.count_nonzero(self._offsets == np.arange(len(self._offsets)))) - 1
         self._is_in_control_space = in_control_space(setup, self.space)
         self._fields = ordered_fields(setup, self._is_in_control_space)
         self._planner: Planner = (
@@ -77,10 +76,10 @@ class Mpopf(Controller):
             if self._is_in_control_space
             else InVoltageSpace(setup, len(self._offsets) - 1, self.min_effect)
         )
-        units = setup.grid.generators
-        self._exports_freely = (
-            np.isinf(units.p_min_mw[units.is_slack]).all() and "generator_p_mw" not in self._fields
-        )
+        self._limits_are_left_to_dca = exports_freely(setup) and "generator_p_mw" not in self._fields
+        # With nothing to store and no price to curtail for, a plan would be empty, and `dca` is all there is.
+        is_idle = not (len(setup.batteries) or len(setup.ev_names) or setup.has_prices)
+        self.only_on_violation = is_idle and self._is_in_control_space and self._limits_are_left_to_dca
         self._corrector = Dca(trim=True, min_effect=self.min_effect)
         self._corrector.start(setup)
         margin_min = self.departure_margin_min
@@ -109,6 +108,8 @@ class Mpopf(Controller):
 
     def control(self, observation: Observation) -> Setpoints | None:
         """Plan if it is time, send the plan's setpoints within the earlier caps, and correct them."""
+        if self.only_on_violation:
+            return self._corrector.control(observation)
         now, setpoints, plan = observation.interval, Setpoints(), self._in_force
         is_surprised = self._caps.observe(observation) or self._evs.surprise(observation)
         if is_surprised or now >= self._due:
@@ -172,13 +173,12 @@ class Mpopf(Controller):
         horizon = horizon_of(setup, forecast, edges, batteries, stays)
         horizon = self._caps.expected(horizon._replace(earlier_mw=self._generated_mw))
         horizon, dearest = priced(setup, horizon, ends_the_run=end == setup.time.intervals)
-        last = self._last_use(edges)
-        kept = (
-            None
-            if len(stays.stores) or not self.warm_start
-            else int(edges.searchsorted(max(last, self._due)))
-        )
-        request = Request(horizon, dearest, min(self._due, end) - now, kept, None)
+        request = Request(horizon, dearest, min(self._due, end) - now, None, None)
+        if self.warm_start and not len(stays.stores):
+            # A plan that may run to its end has no far periods, which begin at twice those kept.
+            share = 0.5 if self._last_use(edges) == end else 1 - _STILL_AHEAD
+            kept = max(self._due - now, share * self._offsets[-1])
+            request = request._replace(kept_periods=int(self._offsets.searchsorted(kept)))
         requests = [request]
         if self.warm_start and len(plan.edges) > 1 and now <= plan.edges[-1]:
             memory = self._planner.memory_type._make(
@@ -190,7 +190,7 @@ class Mpopf(Controller):
             statistics.iterations += iterations
             if planned is not None:
                 self._adopt(observation, forecast, edges, horizon, planned)
-                plan.good_until = min(int(edges[planned.sound_periods]), last)
+                plan.good_until = min(int(edges[planned.sound_periods]), self._last_use(edges))
                 return
         statistics.fallback, self._due, plan.good_until = True, now + 1, 0
 
@@ -200,7 +200,7 @@ class Mpopf(Controller):
         """Put a plan in force. Curtailment that only serves a limit is left to `dca`, which sees more."""
         plan = self._in_force
         curtails = planned.orders.renewable_p_mw < (1 - _CURTAILS) * horizon.available_mw
-        if self._exports_freely and np.count_nonzero(curtails):
+        if self._limits_are_left_to_dca and np.count_nonzero(curtails):
             curtails &= curtailing_pays(horizon)[:, None]
         planned.orders.renewable_p_mw[~curtails] = np.inf
         vars(plan).update(planned.orders._asdict(), **planned.memory._asdict())
@@ -213,7 +213,7 @@ class Mpopf(Controller):
         setup, end, ahead = self._setup, int(edges[-1]), int(self._offsets[-1])
         if self._caps.are_expected:
             return 0
-        last = min(end, int(edges[0]) + self._fine)
+        last = min(end, int(edges[0]) + self._fine_periods)
         outlasts = len(setup.batteries) or "generator_p_mw" in self._fields or self._evs.last_interval > end
         if outlasts and end < setup.time.intervals:
             return min(last, end - int(_STILL_AHEAD * ahead), setup.time.intervals - ahead)

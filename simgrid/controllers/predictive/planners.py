@@ -9,10 +9,11 @@ from simgrid.controllers.predictive.horizons import (
     Orders,
     by_device,
     device_orders,
+    exports_freely,
     orders_of,
     variables_per_period,
 )
-from simgrid.controllers.predictive.pricing import EV_SHORTFALL
+from simgrid.controllers.predictive.pricing import EV_SHORTFALL, curtailing_pays
 from simgrid.engine import Observation, Setup
 from simgrid.opf.model.formulation import require_room
 from simgrid.opf.multi_period.control_space.solver import Accuracy, ControlSpacePlanner, Start
@@ -33,7 +34,7 @@ class Request(NamedTuple):
     horizon: Horizon
     dearest_per_mwh: float
     binding_periods: int  # so many will be carried out for certain
-    kept_periods: int | None  # so many at most; None if all may be, or if EVs depend on the later ones
+    kept_periods: int | None  # those beyond may be rough, since a later plan can take over; or None
     earlier: tuple[Any, Ints] | None  # the memory of a plan to start from, and each period's like in it
 
 
@@ -102,7 +103,7 @@ class InControlSpace:
     memory_type = Start
 
     def __init__(self, setup: Setup, min_effect: float) -> None:
-        self._setup = setup
+        self._setup, self._exports_freely = setup, exports_freely(setup)
         self._solver = ControlSpacePlanner(setup.grid, setup.enforce_q_limits, _ACCURACY, min_effect)
 
     def alike(self, old_edges: Ints, edges: Ints) -> Ints:
@@ -113,16 +114,27 @@ class InControlSpace:
 
     def solve(self, request: Request, observation: Observation) -> tuple[Planned | None, int]:
         """As in `Planner`. An unfinished plan will do if `dca` has little left to mend."""
-        setup, horizon = self._setup, request.horizon
+        horizon = request.horizon
+        if not len(horizon.stores) and self._exports_freely and not curtailing_pays(horizon).any():
+            idle = np.zeros((3, 0)), np.zeros(horizon.available_mw.shape), np.zeros((0, 2), np.int64)
+            return self._planned(horizon, *idle, len(horizon.hours)), 0
         found = self._solver.solve(
             horizon, observation.solver, request.earlier, request.binding_periods, request.kept_periods
         )
         if found is None or not (found.is_finished or found.missed <= _MENDABLE):
             return None, found.iterations if found else 0
-        p_mw, q_mvar, energy_mwh = by_device(setup, horizon, np.array(found.stores))
-        orders = device_orders(setup, horizon, p_mw, q_mvar, found.curtailed_mw)
-        memory = Start(p_mw, q_mvar, found.curtailed_mw, found.binding)
-        return Planned(orders, energy_mwh, found.sound_periods, memory), found.iterations
+        by_slot = np.array(found.stores)
+        return self._planned(
+            horizon, by_slot, found.curtailed_mw, found.binding, found.sound_periods
+        ), found.iterations
+
+    def _planned(
+        self, horizon: Horizon, by_slot: Floats, curtailed_mw: Floats, binding: Ints, sound_periods: int
+    ) -> Planned:
+        """From the arrays of a `StoreSchedule`, and the other parts of a `Found`."""
+        p_mw, q_mvar, energy_mwh = by_device(self._setup, horizon, by_slot)
+        orders = device_orders(self._setup, horizon, p_mw, q_mvar, curtailed_mw)
+        return Planned(orders, energy_mwh, sound_periods, Start(p_mw, q_mvar, curtailed_mw, binding))
 
 
 def _containing(edges: Ints, intervals: Ints) -> Ints:

@@ -23,7 +23,7 @@ from simgrid.powerflow.solver import Solver
 
 _LOCKING_ROUNDS = 3  # of fixing single directions of stores, before all are fixed at once
 _LATER = 100.0  # times its tolerance, by which a limit may be missed in periods that will be planned again
-_FAR_ERRORS = 0.1  # the weight of the model's errors in periods that lie twice as far as a plan may run
+_FAR_ERRORS = 0.1  # the weight of the model's errors in periods beyond twice those kept
 _NO_KEYS = np.zeros(0, np.int64)
 
 
@@ -83,8 +83,8 @@ class ControlSpacePlanner:
         present: the solver of the first period, with its taps and curves; by default that of the grid.
         earlier: a plan to start from, and for each period the one of it that is most alike.
         binding_periods: only so many periods will be carried out, and the others may be a little rough.
-        kept_periods: no more than these can be carried out. The periods beyond only give the stores' energy
-            a value, and may be rougher still; later plans mend them as they come near.
+        kept_periods: the periods beyond these may be rougher still, since they only have to give the stores'
+            energy a value. If they miss a limit widely, the plan counts as sound no further.
         """
         idle_pu = self.response.open(horizon, present or self._intact)
         levers = Levers(horizon, self.response, self._losses)
@@ -183,7 +183,10 @@ class _Search:
             missed = self._missed(states)
         if is_exact is not None:
             missed[~is_exact] = np.inf
-        return self._found(status, iterations, cost, step, states, missed)
+        found = self._found(status, iterations, cost, step, states, missed)
+        if found.sound_periods > self._kept and missed.max() > _LATER:
+            return found._replace(sound_periods=self._kept)
+        return found
 
     def _solved(self, ports: Floats, anchor: Floats | float) -> tuple[States, Floats, Bools | None]:
         """The power flow at `ports`, the ports at which it was taken, and per period whether they agree.

@@ -21,6 +21,7 @@ from simgrid.optimize.staged.program import Couplings
 from simgrid.optimize.staged.solver import Guess, QpSolution, solve_qp
 
 _BINDS = 1e-4  # the multiplier, in dearest prices, from which a limit is watched in the next plan too
+_MANY_MORE = 3  # times the last step's couplings and a few: then its solution misleads more than it helps
 _WARM_MU = 1e-3  # the barrier weight with which a step starts from the one before; from 1e-4 to 1e-2 will do
 
 
@@ -122,8 +123,10 @@ class Model:
             solution, rows.key, by_slot, after, ports, exchange, damping, self._limits, excess, binding
         )
 
-    def _guess(self, last: Step, rows: Rows) -> Guess:
+    def _guess(self, last: Step, rows: Rows) -> Guess | None:
         """The last step's solution on these couplings. A new one has no multiplier yet."""
+        if len(rows.key) > _MANY_MORE * (len(last.row_key) + 8):
+            return None
         own, balances = self._levers.variable_count, len(self._levers.rhs)
         known = dict(zip(last.row_key.tolist(), last.solution.y[balances:].tolist(), strict=True))
         y = np.append(last.solution.y[:balances], [known.get(key, 0.0) for key in rows.key.tolist()])
