@@ -66,6 +66,10 @@ def joined(mpi: object) -> Iterator[Communicator]:
 
 
 def _mpi4py_communicator(mpi: object) -> Any:
+    if mpi is not True:
+        if not (hasattr(mpi, "Dup") and mpi):  # COMM_NULL is false
+            raise InputError(f"mpi is {mpi!r}; it must be True, False or a communicator of mpi4py.")
+        return mpi
     try:
         library = import_extra("mpi4py.MPI", "mpi", "Solving on MPI")
     except (ImportError, RuntimeError) as error:
@@ -73,10 +77,6 @@ def _mpi4py_communicator(mpi: object) -> Any:
             f"mpi4py can't load an MPI library ({str(error).splitlines()[0]}). Install your system's MPI, "
             'or in the simgrid checkout run: pip install ".[mpi]"'
         ) from None
-    if isinstance(mpi, library.Intracomm) and mpi != library.COMM_NULL:
-        return mpi
-    if mpi is not True:
-        raise InputError(f"mpi is {mpi!r}; it must be True, False or a communicator of mpi4py.")
     if library.COMM_WORLD.size == 1 and launched_processes() > 1:
         raise InputError(
             f"mpiexec started {launched_processes()} processes, but MPI sees this one alone. Use the mpiexec "

@@ -1,7 +1,7 @@
 """Dividing a plan's periods among processes, and joining the plans of the parts."""
 
 from collections.abc import Callable
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -41,7 +41,7 @@ def planned_in_parts(
         solver = PartOpf(part, setup.grid, options, coordinates)
         own = planned(replace(setup, time=own_time), part.horizon, solver)
         del solver  # its factors
-        return _joined(busy.everyone(own))
+        return _joined(own, busy)
 
     plan = processes.divided(time.intervals, work)
     if processes.size <= time.intervals:
@@ -50,15 +50,22 @@ def planned_in_parts(
     return replace(plan, notes=(*plan.notes, note))
 
 
-def _joined(parts: list[PlanT]) -> PlanT:
-    """One plan from those of consecutive runs of periods. Its scalars are the same in all of them."""
-    first, whole = parts[0], {}
-    for field in fields(first):
-        pieces = [getattr(part, field.name) for part in parts]
-        if isinstance(pieces[0], pd.DataFrame) and (tables := [table for table in pieces if len(table)]):
-            whole[field.name] = pd.concat(tables, ignore_index=field.name == "violations")
-    orders = first._orders and first._orders._make(
-        np.concatenate(pieces) for pieces in zip(*(part._orders for part in parts), strict=True)
-    )
-    notes = dict.fromkeys(note for part in parts for note in part.notes)
-    return replace(first, **whole, notes=tuple(notes), _orders=orders)
+def _joined(own: PlanT, processes: Communicator) -> PlanT:
+    """One plan from those of all processes, whose scalars are the same. Bare arrays travel much quicker."""
+    notes = dict.fromkeys(note for part in processes.everyone(own.notes) for note in part)
+    whole: dict[str, Any] = {"notes": tuple(notes)}
+    found = processes.everyone(own.violations if len(own.violations) else None)
+    if violations := [part for part in found if part is not None]:
+        whole["violations"] = pd.concat(violations, ignore_index=True)
+    if own._orders is None:
+        return replace(own, **whole)
+    tables = {
+        name: table for name, table in vars(own).items() if isinstance(table, pd.DataFrame) and len(table)
+    }
+    parts = processes.everyone([*(table.to_numpy() for table in tables.values()), *own._orders])
+    arrays = [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
+    start, step = processes.broadcast(own.vm_pu.index[0]), own.vm_pu.index.freq
+    times = pd.date_range(start, periods=len(arrays[0]), freq=step, name=own.vm_pu.index.name)
+    for (name, table), values in zip(tables.items(), arrays, strict=False):
+        whole[name] = pd.DataFrame(values, times, table.columns, copy=False)
+    return replace(own, **whole, _orders=own._orders._make(arrays[len(tables) :]))
