@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from simgrid import __version__
-from simgrid._cores import default_threads
+from simgrid._cores import default_threads, usable_cores
 from simgrid._garbage import collected_rarely, never_collected
 from simgrid.errors import InputError, SimgridError
 
@@ -156,6 +156,10 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Run every combination of parameters, controllers and seeds."""
+    if not scheduler and (jobs or usable_cores()) > 1:
+        from simgrid.study.workers import prepare_workers
+
+        prepare_workers()
     with never_collected():
         from simgrid.cli import studies, sweeps
 

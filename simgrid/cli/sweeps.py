@@ -11,6 +11,7 @@ from simgrid.cli import output
 from simgrid.cli.studies import resumable
 from simgrid.errors import InputError, SolveError
 from simgrid.results.metrics import sweeps
+from simgrid.results.report.painter import skip_generated_docstrings
 from simgrid.results.report.wording import number
 from simgrid.results.store import files as layout
 from simgrid.scenario import parse_setting
@@ -91,6 +92,7 @@ def _print(table: pd.DataFrame, metric: str, at_most: float | None) -> None:
 
 
 def _draw(table: pd.DataFrame, metric: str, at_most: float | None, path: Path) -> None:
+    skip_generated_docstrings()
     from matplotlib.figure import Figure
 
     from simgrid.results import appearance, plots

@@ -43,7 +43,7 @@ class _CommandPainter(Painter):
         if self._helper and self._helper.stdout:
             with contextlib.suppress(ValueError):  # drawing here shows what went wrong there
                 return json.loads(self._helper.stdout.read())
-        _skip_generated_docstrings()
+        skip_generated_docstrings()
         return super()._paint(results, picture)
 
 
@@ -68,8 +68,11 @@ def command_painter(threads: int) -> Iterator[Painter]:
                 helper.kill()
 
 
-def _skip_generated_docstrings() -> None:
-    """matplotlib lists each class's properties in its docstrings, which is half the time of its import."""
+def skip_generated_docstrings() -> None:
+    """Halve the time to import matplotlib, which lists each class's properties in its docstrings.
+
+    That changes `help` for the whole process, so it is for the command line and not for the library.
+    """
     from matplotlib import artist
 
     vars(artist)["kwdoc"] = lambda _: ""
@@ -80,7 +83,7 @@ def _skip_generated_docstrings() -> None:
 def _serve() -> None:
     """The second process: import, wait for one order on standard input, and answer on standard output."""
     with never_collected():
-        _skip_generated_docstrings()
+        skip_generated_docstrings()
         from simgrid.results.report.figures import paint, rehearse
 
         rehearse()
