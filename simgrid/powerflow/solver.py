@@ -52,10 +52,12 @@ class _Shared:
         self._grid, self._circuit = grid, circuit_of(grid)
         self.equations, self.gauges = Equations(grid, self._circuit), Gauges(grid, self._circuit)
         self.plant_places = grid.connections.renewables
+        self.flows: block.Flows | None = None  # work space of `solve_many`
         self._devices: dict[Curves | None, _Devices] = {}
         self._supply: dict[bytes, Supply] = {}
 
     def devices(self, curves: Curves | None) -> _Devices:
+        """The terminals under these curves."""
         if curves not in self._devices:
             if len(self._devices) == _KEPT_CURVES:
                 self._devices.clear()
@@ -63,6 +65,7 @@ class _Shared:
         return self._devices[curves]
 
     def supply(self, grid: Grid) -> Supply:
+        """What is fed in this switching state. The last answer is kept, since taps don't change it."""
         key = grid.branches.in_service.tobytes() + grid.generators.in_service.tobytes()
         if key not in self._supply:
             self._supply = {key: supply(grid)}
@@ -139,7 +142,13 @@ class Solver:
     ) -> None:
         """Solve some rows of an [interval, place] array into the same rows of `flows` and `v_pu`."""
         self._check(injection_pu, v_pu, 2)
-        network, rows = self.network, np.unique(np.asarray(rows, np.int64))
+        self._solve_sorted(injection_pu, np.unique(np.asarray(rows, np.int64)), flows, v_pu)
+
+    def _solve_sorted(
+        self, injection_pu: Complexes, rows: Ints, flows: block.Flows, v_pu: Complexes | None
+    ) -> None:
+        """`solve_rows` for arrays that have been checked, and rows that rise."""
+        network = self.network
         (states, sweep), last_pu = self._block, self.new_voltages()
         for first in range(0, len(rows), block.LANES):
             batch = rows[first : first + block.LANES]
@@ -154,14 +163,14 @@ class Solver:
     def solve_many(self, injection_pu: Complexes) -> tuple[Complexes, Floats, Floats]:
         """Solve every row. Returns the voltages, the limits' excesses and the slacks' powers, by row."""
         count = len(injection_pu)
-        v_pu, flows, excess = (
-            self.new_voltages(count),
-            self.new_flows(count),
-            np.empty((count, self._sizes[2])),
-        )
-        self.solve_rows(injection_pu, np.arange(count), flows, v_pu)
+        self._check(injection_pu, None, 2)
+        v_pu, excess = np.empty((count, self._conductors), complex), np.empty((count, self._sizes[2]))
+        flows = self._shared.flows
+        if flows is None or len(flows.flags) < count:
+            flows = self._shared.flows = self.new_flows(count)
+        self._solve_sorted(injection_pu, np.arange(count, dtype=np.int64), flows, v_pu)
         _measure_rows(self.limits, v_pu, excess)
-        return v_pu, excess, flows.slack_pu.T
+        return v_pu, excess, flows.slack_pu[:, :count].copy().T
 
     def gradients(
         self, injection_pu: Complexes, v_pu: Complexes, rows: ArrayLike, limits: ArrayLike, places: ArrayLike
@@ -172,10 +181,12 @@ class Solver:
         stand for the slacks' active powers.
         """
         self._check(injection_pu, v_pu, 2)
-        pairs = np.column_stack(np.broadcast_arrays(rows, limits)).astype(np.int64, order="C")
+        pairs = np.empty((np.broadcast(rows, limits).size, 2), np.int64)
+        pairs[:, 0], pairs[:, 1] = rows, limits
         chosen = np.array(places, np.int64, ndmin=1)
         bounds = len(v_pu), self._sizes[2] + len(self.slack_nodes)
-        if ((pairs < 0) | (pairs >= bounds)).any() or ((chosen < 0) | (chosen >= self._places)).any():
+        # Without their sign, negative numbers are huge.
+        if (pairs.view(np.uint64) >= bounds).any() or (chosen.view(np.uint64) >= self._places).any():
             raise ValueError("a row, limit or place is out of range")
         gradients = np.empty((len(pairs), len(chosen)), complex)
         _fill_gradients(self.network, self.limits, self.work, injection_pu, v_pu, pairs, chosen, gradients)
