@@ -16,6 +16,7 @@ from simgrid.powerflow.newton import BY_P, BY_Q, between, factor_jacobian
 from simgrid.powerflow.single import Workspace
 
 _LET_GO_PU = 1e-9  # a PV node this far from its setpoint has met a reactive limit
+_LIVE_PU = 0.3  # a conductor below this is a neutral, whose voltage has no angle to measure against
 
 
 @inner_kernel
@@ -55,6 +56,35 @@ def differentiate(network: Network, limits: Limits, limit: int, v: Complexes, wo
                 near = limits.exchange.across[row, 0]
                 gradient[near] += limits.per_phase * current_of(limits.exchange, v, row)
                 _add_current(limits.exchange, row, limits.per_phase * v[near], gradient)
+    _to_injections(network, limits, slack, v, work)
+
+
+@inner_kernel
+def differentiate_across(network: Network, limits: Limits, limit: int, v: Complexes, work: Workspace) -> None:
+    """As `differentiate`, for the part of a change in a rating's flow that is at right angles to the flow.
+
+    That is loading × dφ, where φ is the angle between current and voltage. It leaves the loading as it is
+    to first order, and adds its square over twice the loading to second order.
+    """
+    gradient, row = work.adjoint, limit - 2 * len(limits.per_base)
+    gradient[:] = 0
+    current, near = current_of(limits.flows, v, row), limits.flows.across[row, 0]
+    loading = math.sqrt(squared(current)) * limits.per_rating[row]
+    if not limits.rates_current[row]:
+        loading *= math.sqrt(squared(v[near]))
+    if squared(v[near]) > _LIVE_PU**2:
+        gradient[near] = -1j * v[near] * (loading / squared(v[near]))
+    _add_current(limits.flows, row, 1j * current * (loading / max(squared(current), 1e-300)), gradient)
+    _to_injections(network, limits, -1, v, work)
+
+
+@inner_kernel
+def _to_injections(network: Network, limits: Limits, slack: int, v: Complexes, work: Workspace) -> None:
+    """Turn `work.adjoint` from a gradient in the voltages into one in the injections.
+
+    `slack` is the number of the slack whose power is being differentiated, or negative.
+    """
+    gradient = work.adjoint
     if network.is_balanced:  # to (θ, ln|v|), by dv = v·(j·dθ + d ln|v|)
         for i in range(len(v)):
             gradient[i] = 1j * gradient[i].conjugate() * v[i]

@@ -66,6 +66,14 @@ def test_a_large_grid():
     assert (4 * summary.curtailed_mwh).tolist() == pytest.approx([7.851] * 2, rel=5e-4)
 
 
+def test_reactive_power_behind_many_overloaded_transformers():
+    run = simulate(case("large-grid"), {"dca": Dca(reactive_power=True)})["dca"]
+    row, q_mvar = run.intervals.iloc[0], run.table("reactive").to_numpy()
+    assert not (run.manifest["totals"]["violating_intervals"] or row.fallback)
+    assert row.curtailed_mw + 0.01 * abs(q_mvar).sum() == pytest.approx(3.7193, rel=2e-4)  # as IPOPT has it
+    assert row.iterations <= 10  # with tangents alone it takes hundreds
+
+
 def test_opf_follows_generators_to_their_reactive_limits():
     study = case("q-limits", end="2026-06-01T03:00")
     summary = audited(study, {"dca": Dca(), "opf": Opf(), "opfq": Opf(reactive_power=True)})
@@ -85,8 +93,7 @@ def test_reactive_limits_over_two_days():
     assert not any(breaches.values()), breaches
     summary = results.summary
     assert summary.violating_intervals.tolist() == summary.infeasible_intervals.tolist() == [7] * 4
-    # Where generators enter and leave their limits, `dca` can run out of iterations; `opf` then decides.
-    assert summary.fallbacks.sum() <= 2
+    assert not summary.fallbacks.any()
     assert summary.curtailed_mwh["dca"] == pytest.approx(summary.curtailed_mwh["opf"], rel=1e-3)
 
 

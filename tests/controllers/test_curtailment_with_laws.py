@@ -1,5 +1,7 @@
 """Curtailment with inverter curves, voltage-dependent loads and single phases in the loop."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -7,6 +9,7 @@ from scipy.optimize import minimize
 from simgrid import Controller, InputError, Setpoints, simulate
 from simgrid.controllers.curtailment.optimal import Dca, Opf
 from simgrid.controllers.curtailment.rule import Rule
+from simgrid.controllers.local.volt_var import VoltVar
 from tests.controllers.test_contract import Ask, decide, one_hour, two_feeders
 from tests.controllers.test_contract_cases import audited, case
 from tests.powerflow.test_laws import curves_of, unbalanced, with_laws
@@ -53,6 +56,18 @@ def test_least_curtailment_with_curves_in_force(make, kind):
     seen = decide(grid, make(), before)
     assert seen.state.within_limits and seen.row.solves == 1 and not seen.row.fallback
     assert seen.row.curtailed_mw <= 1.005 * least_mw(grid, before)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_curtailment_makes_room_for_the_curve_in_a_full_inverter(seed):
+    grid = feeder(7, seed, plant_mw=4.0)
+    plants = grid.renewables
+    grid = replace(grid, renewables=plants.changed(rated_mw=plants.p_mw, rated_mva=1.001 * plants.p_mw))
+    before = [VoltVar()]
+    seen = decide(grid, Dca(), before)
+    assert seen.state.within_limits and not seen.row.fallback
+    assert 0 < seen.row.curtailed_mw <= 1.002 * least_mw(grid, before)
+    assert seen.row.iterations <= 10  # with tangents alone it takes dozens
 
 
 def test_a_plant_takes_the_room_that_its_curve_gives_it_after_the_correction():

@@ -8,7 +8,7 @@ from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid.kernels.compiling import inner_kernel
 from simgrid.kernels.references import by_reference
 from simgrid.opf.curtailment.sensitivity import FAR_INSIDE
-from simgrid.optimize.dc.subproblem import Subproblem
+from simgrid.optimize.dc.layout import Subproblem
 from simgrid.powerflow.gauges import Limits
 from simgrid.powerflow.limits import find_excess, is_peak
 

@@ -1,210 +1,180 @@
 """The convex problem of one convex–concave step with few constraints, solved in its dual.
 
-    minimise    w·d + ρ₀/2·‖d‖² + Σ min(β, p_i)·t_i
-    subject to  c_i + g_i·d + α_i‖d‖² ≤ t_i,   t ≥ 0,   lower ≤ d ≤ upper
+    minimise    w·d + ½Σ(ρ₀ + κ_j)·d_j² + Σ min(β, p_i)·t_i
+    subject to  c_i + g_i·d + ½(h_i·d)² + α_i‖d‖² ≤ t_i,   t ≥ 0,   lower ≤ d ≤ upper
 
-For multipliers 0 ≤ λ ≤ min(β, p) the minimiser is d(λ) = clip(−(w + Σλ_i g_i) / ρ),
-with ρ = ρ₀ + 2Σλ_i α_i. Newton steps with an exact line search maximise the dual. With α = 0 and the
-tiny ρ₀ used here they are the long steps of a dual simplex method.
+Only a *bent* constraint has an h_i. Since ½b² is the largest of s·b − ½s² over all s, it acts in the dual
+as its tangent at a *tilt* s_i, and λ_i·s_i is one more dual variable. For multipliers 0 ≤ λ ≤ min(β, p)
+the minimiser is
+
+    d = clip(−(w + Σλ_i·(g_i + s_i·h_i)) / (ρ + κ)),   ρ = ρ₀ + 2Σλ_i·α_i.
+
+Newton steps with an exact line search maximise the dual. With α = 0 and the tiny ρ₀ used here they are the
+long steps of a dual simplex method.
 """
 
 import math
-from typing import NamedTuple
 
-import numpy as np
-
-from simgrid._arrays import Floats, Ints
 from simgrid.kernels.compiling import inner_kernel
-from simgrid.kernels.references import by_reference
+from simgrid.kernels.sums import dot
+from simgrid.optimize.dc.dual_steps import add_rows, ceiling_of, climb, newton_direction
+from simgrid.optimize.dc.layout import Bends, Subproblem
 
-_PROXIMAL = 1e-7  # ρ₀ / β: makes d(λ) unique, and has no effect once d = 0
+# ρ₀ makes d unique, and has no effect once d = 0. A larger one takes fewer Newton steps, but shorter steps d.
+# The largest weight is 1, which sets the scale of a hard problem. Soft constraints can pay far less.
+_PROXIMAL_PER_PENALTY, _LEAST_HARD_PROXIMAL = 1e-8, 1e-4
 _SMOOTHINGS = 4  # where degenerate constraints make the steps zigzag, ρ₀ is raised tenfold
 _TOLERANCE = 1e-9  # on the constraints
-
-
-@by_reference
-class Subproblem(NamedTuple):
-    """Data, answer and work space. Only the first `count` constraints are used."""
-
-    weight: Floats
-    lower: Floats
-    upper: Floats
-    value: Floats  # c
-    gradient: Floats  # g, [constraint, variable]
-    curvature: Floats  # α
-    price: Floats  # p: finite for a constraint that may be exceeded at that cost
-    multiplier: Floats  # λ: the warm start, then the answer
-    step: Floats  # d
-    model: Floats  # c + g·d + α‖d‖²
-    vectors: Floats  # two of the variables' length
-    small: Floats  # three of the constraints' length, then the dual Hessian
-    moving: Ints  # the multipliers that a Newton step changes
-
-
-def new_subproblem(variables: int, constraints: int) -> Subproblem:
-    """Room for a problem of up to this size."""
-
-    def per_constraint() -> Floats:
-        return np.zeros(constraints)
-
-    weight, lower, upper, step = np.zeros((4, variables))
-    return Subproblem(
-        weight,
-        lower,
-        upper,
-        value=per_constraint(),
-        gradient=np.zeros((constraints, variables)),
-        curvature=per_constraint(),
-        price=np.full(constraints, np.inf),
-        multiplier=per_constraint(),
-        step=step,
-        model=per_constraint(),
-        vectors=np.zeros((2, variables)),
-        small=np.zeros((3 + constraints, constraints)),
-        moving=np.zeros(constraints, np.int64),
-    )
+_OFF_BOUND = 1e-9  # the share of its range by which a variable has to be inside it to count as free
 
 
 @inner_kernel
-def dot(a: Floats, b: Floats) -> float:
-    """a·b over the length of a."""
-    total = 0.0
-    for j in range(len(a)):
-        total += a[j] * b[j]
-    return total
+def solve_subproblem(sub: Subproblem, bends: Bends | None, count: int, penalty: float, follows: bool) -> bool:
+    """Maximise the dual from `sub.multiplier`, with β = `penalty`. Returns whether it converged.
 
-
-@inner_kernel
-def solve_subproblem(sub: Subproblem, count: int, penalty: float) -> bool:
-    """Maximise the dual from `sub.multiplier`. Returns whether it converged."""
-    multiplier, price, ascent, norm = sub.multiplier, sub.vectors[0], sub.small[0], sub.small[1]
+    `follows` says that d = 0 is the answer of the problem before, whose multipliers these are.
+    """
+    multiplier, norm, is_hard = sub.multiplier, sub.norm, True
     for i in range(count):
         g, best = sub.gradient[i], sub.value[i]
         for j in range(len(g)):
             best += g[j] * (sub.lower[j] if g[j] > 0 else sub.upper[j])
         norm[i] = math.sqrt(dot(g, g))
-        ceiling = _ceiling(sub, i, penalty)
+        ceiling = ceiling_of(sub, i, penalty)
         multiplier[i] = ceiling if best > 0 else min(multiplier[i], ceiling)  # no d meets this one
+        is_hard &= sub.price[i] == math.inf
+    _start(sub, bends, count)
+    proximal = max(is_hard * _LEAST_HARD_PROXIMAL, _PROXIMAL_PER_PENALTY * penalty)
+    if bends is not None and follows:
+        _keep_free_variables(sub, bends, count, proximal, penalty)
 
     patience = 30 + 10 * count
     for iteration in range(patience * (1 + _SMOOTHINGS)):
-        rho = _PROXIMAL * 10.0 ** (iteration // patience) * penalty + 2 * dot(
-            multiplier[:count], sub.curvature
-        )
-        _combine(sub.gradient, multiplier[:count], price)
-        for j in range(len(price)):
-            price[j] += sub.weight[j]
-            sub.step[j] = min(max(-price[j] / rho, sub.lower[j]), sub.upper[j])
+        rho = proximal * 10.0 ** (iteration // patience) + 2 * dot(multiplier[:count], sub.curvature)
+        free = _minimise_lagrangian(sub, bends, count, rho)
         length = dot(sub.step, sub.step)
         moving, optimal, rounding = 0, True, 1e-15 * (1 + dot(multiplier[:count], norm)) / rho  # of d
         for i in range(count):
-            slope = sub.value[i] + dot(sub.gradient[i], sub.step) + sub.curvature[i] * length
-            sub.model[i] = slope
-            if (multiplier[i] > 0 or slope > 0) and (multiplier[i] < _ceiling(sub, i, penalty) or slope < 0):
-                sub.moving[moving] = i
-                moving += 1
-                optimal &= abs(slope) <= _TOLERANCE + rounding * norm[i]
+            sub.slope[i] = sub.model[i] = sub.value[i] + sub.along[i] + sub.curvature[i] * length
+        if bends is not None:
+            moving, optimal = _bend(sub, bends, count)
+        for at_bound in range(2):  # those come last, since `newton_direction` may take them out again
+            for i in range(count):
+                slope, ceiling = sub.slope[i], ceiling_of(sub, i, penalty)
+                can_move = (multiplier[i] > 0 or slope > 0) and (multiplier[i] < ceiling or slope < 0)
+                if can_move and at_bound != (0 < multiplier[i] < ceiling):
+                    sub.moving[moving] = i
+                    moving += 1
+                    optimal &= abs(slope) <= _TOLERANCE + rounding * norm[i]
         if optimal:
+            if bends is not None and _release_tilts(bends, count):
+                continue
             return True
-        _newton_direction(sub, count, moving, rho, penalty)
-
-        reach, blocking = np.inf, 0
-        for i in range(count):
-            if ascent[i] != 0:
-                room = ((_ceiling(sub, i, penalty) if ascent[i] > 0 else 0.0) - multiplier[i]) / ascent[i]
-                if room < reach:
-                    reach, blocking = room, i
-        size = _line_search(sub, count, rho, reach)
-        for i in range(count):
-            multiplier[i] = min(max(multiplier[i] + size * ascent[i], 0.0), _ceiling(sub, i, penalty))
-        if size == reach:
-            multiplier[blocking] = _ceiling(sub, blocking, penalty) if ascent[blocking] > 0 else 0.0
+        newton_direction(sub, bends, count, moving, free, rho, penalty)
+        climb(sub, bends, count, rho, penalty)
     return False
 
 
 @inner_kernel
-def _ceiling(sub: Subproblem, i: int, penalty: float) -> float:
-    """The largest multiplier of constraint i."""
-    return min(sub.price[i], penalty)
+def _start(sub: Subproblem, bends: Bends | None, count: int) -> None:
+    """Find the reduced costs at the multipliers as they stand, and put d at 0."""
+    for j in range(len(sub.step)):
+        sub.reduced_cost[j], sub.step[j] = sub.weight[j], 0.0
+    sub.along[:] = 0.0
+    add_rows(sub.gradient, sub.multiplier[:count], sub.reduced_cost)
+    if bends is not None:
+        for i in range(count):
+            bends.factor[i], bends.along[i], bends.is_held[i] = sub.multiplier[i] * bends.tilt[i], 0.0, False
+        add_rows(bends.across, bends.factor[:count], sub.reduced_cost)
 
 
 @inner_kernel
-def _combine(rows: Floats, factors: Floats, total: Floats) -> None:
-    """total ← Σ factors[i] · rows[i]."""
-    total[:] = 0.0
-    for i in range(len(factors)):
-        factor = factors[i]
-        if factor != 0:
-            for j in range(len(total)):
-                total[j] += factor * rows[i, j]
+def _minimise_lagrangian(sub: Subproblem, bends: Bends | None, count: int, rho: float) -> int:
+    """Bring d, g·d and h·d up to date. Lists the variables that are off their bounds, and returns how many.
 
-
-@inner_kernel
-def _newton_direction(sub: Subproblem, count: int, moving: int, rho: float, penalty: float) -> None:
-    """Solve (J Jᵀ/ρ + εI) p = model, where J_i = g_i + 2α_i d over the variables off their bounds.
-
-    A multiplier at a bound that the answer would push outwards is taken out, and the rest solved again.
+    Few variables change from one Newton step to the next, so only their columns are read.
     """
-    ascent, norm, p, hessian, rows = sub.small[0], sub.small[1], sub.small[2], sub.small[3:], sub.moving
-    while True:
-        for a in range(moving):
-            hessian[a, :a] = 0.0
-            hessian[a, a] = 1e-12 * norm[rows[a]] ** 2 + 1e-30
-        for j in range(len(sub.step)):
-            if sub.lower[j] < sub.step[j] < sub.upper[j]:
-                for a in range(moving):
-                    p[a] = sub.gradient[rows[a], j] + 2 * sub.curvature[rows[a]] * sub.step[j]
-                    for b in range(a + 1):
-                        hessian[a, b] += p[a] * p[b]
-        for a in range(moving):  # Cholesky, with the forward substitution
-            for b in range(a):
-                hessian[a, b] = (hessian[a, b] - dot(hessian[a, :b], hessian[b])) / hessian[b, b]
-            pivot = hessian[a, a] - dot(hessian[a, :a], hessian[a])
-            hessian[a, a] = math.sqrt(max(pivot, 1e-14 * hessian[a, a]))
-            p[a] = (rho * sub.model[rows[a]] - dot(hessian[a, :a], p)) / hessian[a, a]
-        ascent[:count] = 0.0
-        for a in range(moving - 1, -1, -1):
-            ascent[rows[a]] = p[a] / hessian[a, a]
-            for b in range(a):
-                p[b] -= hessian[a, b] * ascent[rows[a]]
-        kept = 0
-        for a in range(moving):
-            i = rows[a]
-            if sub.multiplier[i] != (_ceiling(sub, i, penalty) if ascent[i] > 0 else 0.0):
-                rows[kept] = i
-                kept += 1
-        if kept == moving:
-            return
-        moving = kept
+    free = changed = 0
+    for j in range(len(sub.step)):
+        d = -sub.reduced_cost[j] / (rho if bends is None else rho + bends.stiffness[j])
+        d = min(max(d, sub.lower[j]), sub.upper[j])
+        if d != sub.step[j]:
+            sub.changed[changed], sub.cost_rate[changed], sub.step[j] = j, d - sub.step[j], d
+            changed += 1
+        if sub.lower[j] < d < sub.upper[j]:
+            sub.free[free] = j
+            free += 1
+    for i in range(count):
+        total = 0.0
+        for k in range(changed):
+            total += sub.gradient[i, sub.changed[k]] * sub.cost_rate[k]
+        sub.along[i] += total
+        if bends is not None and bends.is_bent[i]:
+            total = 0.0
+            for k in range(changed):
+                total += bends.across[i, sub.changed[k]] * sub.cost_rate[k]
+            bends.along[i] += total
+    return free
 
 
 @inner_kernel
-def _line_search(sub: Subproblem, count: int, rho: float, reach: float) -> float:
-    """The τ ≤ reach at which the dual's slope along the direction is zero: Newton within a bracket."""
-    ascent, price, price_rate = sub.small[0, :count], sub.vectors[0], sub.vectors[1]
-    _combine(sub.gradient, ascent, price_rate)
-    constant, rho_rate, at_zero = (
-        dot(ascent, sub.value),
-        2 * dot(ascent, sub.curvature),
-        dot(ascent, sub.model),
-    )
-    low, high, size, bracketed = 0.0, reach, min(1.0, reach), False
-    for _ in range(100):
-        per_rho = 1.0 / (rho + size * rho_rate)
-        slope, bend = constant, 0.0
-        for j in range(len(price)):
-            free = -(price[j] + size * price_rate[j]) * per_rho
-            d = sub.lower[j] if free < sub.lower[j] else free
-            d = sub.upper[j] if d > sub.upper[j] else d
-            slope += (price_rate[j] + 0.5 * rho_rate * d) * d
-            bend += (price_rate[j] + rho_rate * d) ** 2 if d == free else 0.0
-        if abs(slope) <= 1e-4 * at_zero or (slope > 0 and size == reach):
-            break
-        if slope > 0:
-            low = size
-        else:
-            high, bracketed = size, True
-        size += slope / (bend * per_rho)
-        if not low < size < high:
-            size = 0.5 * (low + high) if bracketed else reach
-    return size
+def _bend(sub: Subproblem, bends: Bends, count: int) -> tuple[int, bool]:
+    """Add the bends to the models and slopes, and list the tilts that move.
+
+    Returns how many those are, and whether each is the tangent at d already.
+    """
+    moving, optimal = 0, True
+    for i in range(count):
+        if sub.multiplier[i] == 0:  # so the tilt has no effect, and is free to choose
+            bends.tilt[i], bends.is_held[i] = bends.along[i], False
+        lag = sub.slope[count + i] = bends.along[i] - bends.tilt[i]
+        sub.model[i] += 0.5 * bends.along[i] ** 2
+        sub.slope[i] += bends.tilt[i] * (bends.along[i] - 0.5 * bends.tilt[i])
+        if bends.is_bent[i] and sub.multiplier[i] > 0 and not bends.is_held[i]:
+            sub.moving[moving] = count + i
+            moving += 1
+            optimal &= lag * lag <= _TOLERANCE
+    return moving, optimal
+
+
+@inner_kernel
+def _release_tilts(bends: Bends, count: int) -> bool:
+    """Let all tilts move again. Returns whether any was held."""
+    was_held = False
+    for i in range(count):
+        was_held |= bends.is_held[i]
+        bends.is_held[i] = False
+    return was_held
+
+
+@inner_kernel
+def _keep_free_variables(sub: Subproblem, bends: Bends, count: int, proximal: float, penalty: float) -> None:
+    """Move the multipliers to where the variables that the last answer left off their bounds stay so.
+
+    A slight change of the gradients throws each of those onto a bound, and a line search finds only one of
+    them again. This is the Newton step that takes them all as free.
+    """
+    multiplier, free, moving = sub.multiplier, 0, 0
+    rho = proximal + 2 * dot(multiplier[:count], sub.curvature)
+    for j in range(len(sub.step)):
+        margin = _OFF_BOUND * (sub.upper[j] - sub.lower[j])
+        if sub.lower[j] < -margin and sub.upper[j] > margin:
+            sub.free[free] = j
+            free += 1
+    for i in range(count):
+        if 0 < multiplier[i] < ceiling_of(sub, i, penalty):
+            along = across = 0.0
+            for j in sub.free[:free]:
+                d = -sub.reduced_cost[j] / (rho + bends.stiffness[j])
+                along, across = along + sub.gradient[i, j] * d, across + bends.across[i, j] * d
+            sub.slope[i] = sub.value[i] + along + bends.tilt[i] * (across - 0.5 * bends.tilt[i])
+            sub.slope[count + i] = across - bends.tilt[i]
+            sub.moving[moving], sub.moving[moving + 1] = i, count + i
+            moving += 1 + bends.is_bent[i]
+    newton_direction(sub, bends, count, moving, free, rho, penalty)
+    for i in range(count):
+        moved = multiplier[i] + sub.ascent[i]
+        if 0.1 * multiplier[i] < moved < min(10 * multiplier[i], ceiling_of(sub, i, penalty)):
+            multiplier[i] = moved
+            bends.tilt[i] += sub.ascent[count + i] / moved
+    _start(sub, bends, count)
