@@ -47,6 +47,7 @@ class Opf(Controller):
     min_effect: MinEffect = field(default=MIN_EFFECT, kw_only=True)
 
     only_on_violation = True
+    independent_spans = True
 
     def start(self, setup: Setup) -> None:
         """Lay out the controls: curtailment, then Q up and down, then less charging and less discharging."""
@@ -91,6 +92,11 @@ class Opf(Controller):
         self._priced_by: Method | None = None
         self._redistribution: Redistribution | None = None
         self._cap: YearlyCap | None = None
+
+    def begin_span(self) -> None:
+        """Drop the warm starts, so that a span doesn't depend on those before it."""
+        self._control_space.forget()
+        self._sorter.forget()
 
     def _knows_phases(self) -> bool:
         """Whether the controller's own method takes unbalanced grids."""
@@ -217,16 +223,27 @@ class Dca(Opf):
         Field(description="the most that a plant should lose of its year's energy"),
     ] = field(default=None, kw_only=True)
 
+    independent_spans = True
+
     def start(self, setup: Setup) -> None:
         """As for `opf`, with DC programming first."""
         super().start(setup)
         self._method = self._control_space if self.space == "control" else VoltageSpace()
         self.remembers = tuple(f"_method.{name}" for name in self._method.WARM_START)
         self.only_on_violation = self.yearly_cap_percent is None  # a cap counts every interval's energy
+        self.independent_spans = self.yearly_cap_percent is None
         if self.yearly_cap_percent is not None:
             self._cap = YearlyCap(setup, self.yearly_cap_percent)
             self.remembers += tuple(f"_cap.{name}" for name in YearlyCap.REMEMBERS)
         if self.fairness or self._cap:
+            self._redistribution = Redistribution(self.fairness, self.min_effect)
+
+    def begin_span(self) -> None:
+        """As for `opf`."""
+        super().begin_span()
+        if self.space == "voltage":
+            self._method = VoltageSpace()
+        if self._redistribution:
             self._redistribution = Redistribution(self.fairness, self.min_effect)
 
     def _knows_phases(self) -> bool:

@@ -92,6 +92,8 @@ class ProRata(_InOrder):
         Field(description="the same share of what is available, or the same cap in shares of rated power"),
     ] = "available"
 
+    independent_spans = True
+
     def start(self, setup: Setup) -> None:
         """Note the plants' ratings."""
         super().start(setup)
@@ -121,6 +123,8 @@ class Lifo(_InOrder):
         tuple[str, ...],
         Field(description="plants' names from oldest to newest; any others are older, in the grid's order"),
     ] = ()
+
+    independent_spans = True
 
     def start(self, setup: Setup) -> None:
         """Rank the plants. Those of one name keep the grid's order among themselves."""

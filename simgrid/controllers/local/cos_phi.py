@@ -22,6 +22,8 @@ class CosPhi(CurveController):
     fixed: Annotated[bool, Field(description="use power_factor at every output")] = False
     priority: Priority = "active"
 
+    independent_spans = True
+
     def curves(self, plants: Renewables) -> Curves:
         """The power factor, falling in a straight line from `start_at` to rated power."""
         cos_phi = [self.power_factor if self.fixed else 1.0, self.power_factor]

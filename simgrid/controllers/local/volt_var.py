@@ -34,6 +34,8 @@ class VoltVar(CurveController):
     ] = None
     priority: Priority = "active"
 
+    independent_spans = True
+
     def curves(self, plants: Renewables) -> Curves:
         """Full injection below the first corner, none between the middle two, full absorption above."""
         corners_pu, max_q, rating = _PRESETS[self.preset]

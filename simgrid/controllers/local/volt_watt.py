@@ -20,6 +20,8 @@ class VoltWatt(CurveController):
     end_pu: Annotated[float, Field(description="from here on it is the floor")] = 1.10
     floor: Annotated[float, Field(ge=0, le=1, description="fraction of rated power")] = 0.0
 
+    independent_spans = True
+
     def curves(self, plants: Renewables) -> Curves:
         """The cap in MW, falling in a straight line between the two voltages."""
         if self.end_pu <= self.start_pu:
