@@ -25,7 +25,7 @@ class Outputs(NamedTuple):
         return total
 
 
-def _reactive_range_mvar(generators: Generators) -> tuple[Floats, Floats]:
+def reactive_range_mvar(generators: Generators) -> tuple[Floats, Floats]:
     """A unit that neither regulates nor states limits stays at its setpoint."""
     unstated = (
         ~generators.regulates & ~generators.is_slack & np.isinf(generators.q_max_mvar - generators.q_min_mvar)
@@ -47,12 +47,15 @@ def even_dispatch_mw(low_mw: Floats, high_mw: Floats, demand_mw: ArrayLike) -> F
 
 
 def add_reactive_power(
-    formulation: Formulation, costs: tuple[Cost, ...] = (), hours: ArrayLike = 1.0
+    formulation: Formulation,
+    costs: tuple[Cost, ...] = (),
+    hours: ArrayLike = 1.0,
+    start_mvar: Floats | None = None,
 ) -> Outputs:
     """Every generator's reactive power in every block, within its limits."""
     network = formulation.network
     generators, on = network.grid.generators, network.generator_on
-    outputs = add_outputs(formulation, "q", _reactive_range_mvar(generators), on, costs, hours)
+    outputs = add_outputs(formulation, "q", reactive_range_mvar(generators), on, costs, hours, start_mvar)
     formulation.inject(
         outputs.variables, np.arange(len(on))[:, None], generators.node[outputs.owner], reactive=1
     )

@@ -1,6 +1,7 @@
 """The problems of one period (Torres, chapter 2), each posed on a grid's snapshot."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -45,6 +46,8 @@ class Posed(NamedTuple):
     )
     sign: float = 1.0  # −1 where the objective is maximised
     block_names: tuple[str, ...] = ()
+    outages: Mapping[str, str] = MappingProxyType({})  # all that were asked for; why left out, or ""
+    slack_rise_pu: Mapping[str, float] = MappingProxyType({})  # of its voltage, in outages that were screened
 
 
 def snapshot_mva(grid: Grid) -> np.ndarray:

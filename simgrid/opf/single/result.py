@@ -104,6 +104,29 @@ class OpfResult:
         table = self._by_outage(violated_limits(self._posed.formulation, self._solution))
         return table if self.status is Status.INFEASIBLE else table.iloc[:0]
 
+    @cached_property
+    def outages(self) -> pd.DataFrame:
+        """Each outage that was asked for: whether the dispatch is secure against it, and if not, why.
+
+        `posed` says whether it was part of the last problem solved; the others passed by their power flow.
+        `slack_vm_pu` is the first slack's voltage after it, which may differ from that in the intact grid.
+        """
+        posed, network = self._posed, self._network
+        index = pd.Index(list(posed.outages), name="outage", dtype=str)
+        reason = np.array(list(posed.outages.values()), str)
+        vm_pu = abs(network.voltages_pu(self._solution.x, np.flatnonzero(network.is_slack)[:1])[:, 0])
+        block = pd.Index(posed.block_names).get_indexer(index)
+        after_pu = np.where(
+            block >= 0, vm_pu[block], [vm_pu[0] + posed.slack_rise_pu.get(name, 0.0) for name in index]
+        )
+        table = {
+            "secure": reason == "",
+            "reason": reason,
+            "posed": block >= 0,
+            "slack_vm_pu": np.where(reason == "", after_pu, np.nan),
+        }
+        return self._shown(pd.DataFrame(table, index=index))
+
     def _ratios(self) -> np.ndarray:
         v_pu = self._network.site_voltages_pu(self._solution.x)[0]
         return abs(v_pu[self._network.hosts] / v_pu[self._network.inner])

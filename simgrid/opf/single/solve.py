@@ -22,6 +22,7 @@ def solve_opf(
     method: str | None = None,
     coordinates: str = "polar",
     outages: problems.Outages | None = None,
+    screen: bool | None = None,
     kkt: str | None = None,
     redispatch: bool | None = None,
     taps: bool | None = None,
@@ -34,7 +35,9 @@ def solve_opf(
         "shedding" (MW, one share for all loads), "shedding_per_bus" (MW) or "curtailment" (MW).
     method: "pd", "pc", "pcn", "mpc", "mcc" or "nip".
     outages: "all" branches, or 1-based branch rows and names of branches and generators. The dispatch
-        then keeps every limit after each single one of them.
+        then keeps every limit after each single one of them. "survivable" is all branches but those for
+        which no secure dispatch is found; the result's `outages` names them.
+    screen: whether to pose only the outages that bind, in rounds. By default, if there are many.
     kkt: the linear solver, "schur" or "direct".
     redispatch, taps, shunts: for losses, loadability and shedding, whether generators' active power, tap
         changers and shunts are controls. By default taps and shunts are for losses, and active power is
@@ -48,6 +51,8 @@ def solve_opf(
     settings = Options.of(method=method, kkt=kkt, **options)
     if outages is not None and objective != "cost":
         raise InputError(f"outages need the objective 'cost', not {objective!r}.")
+    if screen is not None and outages is None:
+        raise InputError("screen needs outages.")
     if objective in ("cost", "curtailment") and (redispatch, taps, shunts) != (None, None, None):
         raise InputError(f"redispatch, taps and shunts don't apply to the objective {objective!r}.")
     if grid.phases is not None:
@@ -63,10 +68,11 @@ def solve_opf(
         shunts=for_losses if shunts is None else shunts,
     )
     if outages is not None:
-        from simgrid.opf.single.security import secure_least_cost  # networkx is slow to import
+        from simgrid.opf.single.contingencies.rounds import solve_secure  # networkx is slow to import
 
-        posed = secure_least_cost(grid, coordinates, outages, settings)
-    elif objective == "cost":
+        posed, solution = solve_secure(grid, coordinates, outages, settings, screen)
+        return OpfResult(posed._replace(notes=(*notes, *posed.notes)), solution, work_clock() - started)
+    if objective == "cost":
         posed = problems.least_cost(grid, coordinates)
     elif objective == "curtailment":
         posed = problems.least_curtailment(grid, coordinates)

@@ -1,0 +1,137 @@
+"""Security-constrained OPF on 1,354 buses (Kardoš, section 4): its linear solvers, and every outage."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import networkx as nx
+import numpy as np
+
+from benchmarks.common import Section, duration, in_turn, require_same, times
+from simgrid import load_grid, power_flow, solve_opf
+from simgrid.grid.admittance import branch_admittances, bus_admittance
+from simgrid.grid.model import Grid
+from simgrid.grid.topology import graph, supply
+from simgrid.opf.single.contingencies.outages import wanted_outages
+from simgrid.opf.single.result import OpfResult
+from simgrid.opf.single.security import secure_least_cost
+from simgrid.optimize.interior_point.driver import InteriorPoint
+from simgrid.optimize.interior_point.options import Options
+
+CASE = "case1354_pegase"
+
+
+def sections() -> Iterator[Section]:
+    """The tables of docs/papers.md."""
+    solve_opf(load_grid("pglib:case24_ieee_rts"), outages="survivable")  # loads the kernels
+    grid = load_grid(f"pglib:{CASE}")
+    yield _linear_solvers(grid)
+    yield _every_outage(grid)
+
+
+def least_loaded(grid: Grid, count: int) -> list[str]:
+    """The branches that carry least at the optimum, among those whose loss doesn't split the grid."""
+    links, flows = graph(grid), solve_opf(grid).branches
+    bridges = [grid.branches.name[next(iter(links[a][b]))] for a, b in nx.bridges(links)]
+    return (flows.p_from_mw**2 + flows.q_from_mvar**2).drop(bridges).nsmallest(count).index.tolist()
+
+
+def excess_after(grid: Grid, result: OpfResult, outage: str) -> float:
+    """By `power_flow`, the most by which the dispatch exceeds any limit after an outage.
+
+    Ratings count as shares, voltages and generators' powers in pu, and angles in rad.
+    """
+    units, branches, nodes = grid.generators, grid.branches, grid.nodes
+    at_slack = np.isin(units.node, units.node[units.is_slack])
+    p_mw, q_mvar, vm_pu = (result.generators[column] for column in ("p_mw", "q_mvar", "vm_pu"))
+    vm_pu = np.where(at_slack, result.outages.slack_vm_pu[outage], vm_pu.fillna(1.0))
+    after = replace(grid, generators=units.changed(p_mw=p_mw, q_mvar=q_mvar, vm_set_pu=vm_pu)).without(
+        np.flatnonzero(branches.name == outage), np.flatnonzero(units.name == outage)
+    )
+    flow, fed = power_flow(after), supply(after)
+    if not flow.converged:
+        return np.inf
+    v_pu = flow.v_pu
+    admittance = bus_admittance(after, branch_admittances(after.branches, fed.branch))
+    fed_in_pu = v_pu * np.conj(admittance @ v_pu) - grid.fixed_injection_pu()
+
+    def at_nodes(limit_mw: np.ndarray) -> np.ndarray:
+        return np.bincount(units.node[fed.generator], limit_mw[fed.generator], len(nodes)) / grid.base_mva
+
+    across_rad = np.angle(v_pu[branches.from_node] / v_pu[branches.to_node])[fed.branch]
+    ranges = (
+        (abs(v_pu), nodes.vm_min_pu, nodes.vm_max_pu),
+        (fed_in_pu.real, at_nodes(units.p_min_mw), at_nodes(units.p_max_mw)),
+        (fed_in_pu.imag, at_nodes(units.q_min_mvar), at_nodes(units.q_max_mvar)),
+        (across_rad, branches.angle_min_rad[fed.branch], branches.angle_max_rad[fed.branch]),
+    )
+    beyond = [np.maximum(low - value, value - high).max() for value, low, high in ranges]
+    return float(max(flow.loading_max_percent / 100 - 1, *beyond))
+
+
+def _linear_solvers(grid: Grid) -> Section:
+    outages = least_loaded(grid, 100)
+    program = secure_least_cost(
+        grid, "polar", wanted_outages(grid, outages).states
+    ).posed.formulation.program()
+    direct = InteriorPoint(program.layout, program.border, Options("pc", kkt="direct", max_iterations=1))
+    schur = InteriorPoint(
+        program.layout, program.border, Options("pc", kkt="schur", threads=1, max_iterations=1)
+    )
+    direct.solve(program)  # orders the matrix
+    pace = in_turn({"schur": partial(schur.solve, program), "direct": partial(direct.solve, program)}, 2)
+    cost = pace["direct"].answer.objective
+    require_same("cost after an iteration", pace["schur"].answer.objective, cost, 1e-4 * cost)
+    whole = in_turn(
+        {
+            str(screen): partial(solve_opf, grid, outages=outages, screen=screen, threads=1)
+            for screen in (False, True)
+        },
+        1,
+    )
+    at_once, screened = whole["False"], whole["True"]
+    require_same("cost", screened.answer.objective, at_once.answer.objective, 1e-6 * cost)
+    return Section(
+        "The Schur complement, and screening",
+        f"`{CASE}` with its 100 least loaded outages that don't split the grid, on one thread. The first two "
+        "rows time the first iteration, twice each and without ordering the matrix, because a whole solve by "
+        "`direct` would take several minutes; their costs agree to 1e-4. The last two are one whole solve "
+        "each, to the same cost within 1e-6.",
+        ["work", "outages posed", "iterations", "time"],
+        [
+            *([f'an iteration, `kkt="{kkt}"`', "100", "1", str(pace[kkt])] for kkt in ("direct", "schur")),
+            *(
+                [name, str(run.answer.outages.posed.sum()), str(run.answer.iterations), str(run)]
+                for name, run in (("a solve, `screen=False`", at_once), ("a solve, by default", screened))
+            ),
+        ],
+        f"The Schur complement makes an iteration {times(pace['direct'].seconds / pace['schur'].seconds)} "
+        f"quicker, and screening the whole solve another {times(at_once.seconds / screened.seconds)}.",
+    )
+
+
+def _every_outage(grid: Grid) -> Section:
+    runs = in_turn(
+        {word: partial(solve_opf, grid, outages=word, threads=1) for word in ("all", "survivable")}, 1
+    )
+    strict, result = runs["all"].answer, runs["survivable"].answer
+    table = result.outages
+    worst = max(excess_after(grid, result, outage) for outage in table.index[table.secure])
+    require_same("excess over a limit after an outage", max(worst, 0.0), 0.0, 1e-5)
+    reasons = {
+        "": "secure",
+        "splits the grid": "left out: splits the grid",
+        "no secure dispatch": "left out: no dispatch keeps the limits after it",
+        "conflicts": "left out: no dispatch found for it along with the others",
+    }
+    return Section(
+        "Every outage",
+        f"`simgrid opf pglib:{CASE} --outages survivable`, one run on one thread. Each secure outage is then "
+        "checked by `power_flow`: ratings, voltages, angles and generators' limits hold to 1e-5 pu.",
+        ["branches", "number"],
+        [[text, f"{(table.reason == reason).sum():,}"] for reason, text in reasons.items()],
+        f"That takes {duration(runs['survivable'].seconds)} and {result.iterations} interior-point "
+        f"iterations, with {table.posed.sum()} outages posed in the last round. Security raises the cost by "
+        f"{100 * (result.objective / solve_opf(grid).objective - 1):.1f} %. `--outages all` is "
+        f"{strict.status}, which it shows in {duration(runs['all'].seconds)}.",
+    )

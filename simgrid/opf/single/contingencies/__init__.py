@@ -1,0 +1,1 @@
+"""Security against many outages: screening them, and solving with only those that bind."""
