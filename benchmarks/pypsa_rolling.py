@@ -33,6 +33,7 @@ class Schedule(Controller):
         self._powers = np.split(stores_mw, [batteries], axis=1), plants_mw
 
     def control(self, observation: Observation) -> Setpoints:
+        """The powers of this interval."""
         (battery_mw, ev_mw), plant_mw = self._powers
         given = {"battery_p_mw": battery_mw, "ev_p_mw": ev_mw, "renewable_p_mw": plant_mw}
         return Setpoints(**{name: mw[observation.interval] for name, mw in given.items() if mw.size})

@@ -7,7 +7,7 @@ from simgrid.engine import Observation, Setup
 from simgrid.kernels.compiling import kernel
 from simgrid.opf.multi_period.horizon import Horizon
 
-_ROUNDING_MW = 1e-9
+_ROUNDING_MW = 1e-9  # a smaller cut is no cap
 _ALIKE = 0.99  # two shares, or two powers, whose ratio is above this count as the same
 
 

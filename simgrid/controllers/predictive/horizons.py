@@ -93,7 +93,7 @@ def horizon_of(setup: Setup, forecast: Forecast, edges: Ints, batteries: Stores,
         )
     if len(stays.stores):
         stores, slots = _with_stays(
-            batteries, slots, stays, edges * float(setup.time.step_s), setup.ev_q_share
+            batteries, slots, stays, edges.astype(float) * setup.time.step_s, setup.ev_q_share
         )
 
     prices: Sequence[Floats | None] = forecast.import_price_per_mwh, forecast.export_price_per_mwh

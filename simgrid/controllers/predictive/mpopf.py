@@ -204,7 +204,7 @@ class Mpopf(Controller):
             curtails &= curtailing_pays(horizon)[:, None]
         planned.orders.renewable_p_mw[~curtails] = np.inf
         vars(plan).update(planned.orders._asdict(), **planned.memory._asdict())
-        plan.edges, plan.energy_mwh, plan.curtails = edges, planned.energy_mwh, curtails.any(axis=1)
+        plan.edges, plan.energy_mwh, plan.curtails = edges, planned.energy_mwh, curtails.sum(axis=1) > 0
         plan.tap_position, plan.assumed = observation.tap_position.copy(), _assumptions(forecast)
         self._evs.note()
 

@@ -23,6 +23,7 @@ from simgrid.opf.multi_period.solver import MultiPeriodOpf, Softness
 from simgrid.optimize.interior_point.driver import Status
 from simgrid.optimize.interior_point.options import Options
 
+# Both are looser than for a single plan, since only a plan's first periods are carried out.
 _OPTIONS = Options(tolerance=1e-5, max_iterations=150, kkt="schur")
 _ACCURACY = Accuracy(gain=1e-3, step=1e-7, rounds=20)
 _MENDABLE = 100.0  # tolerances, so 0.001 pu or 1 % of a rating

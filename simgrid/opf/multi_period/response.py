@@ -11,11 +11,12 @@ from simgrid._arrays import Bools, Complexes, Floats, Ints
 from simgrid.grid.model import Grid
 from simgrid.opf.curtailment.sensitivity import slopes
 from simgrid.opf.multi_period.horizon import Horizon
+from simgrid.powerflow.block import LANES
 from simgrid.powerflow.network import scheduled_generation
 from simgrid.powerflow.solver import Solver
 
 _KEPT_SOLVERS = 16  # of switching states that lie ahead
-_SLACK_TOLERANCE_MW = 1e-6
+_SLACK_TOLERANCE_MW = 1e-6  # a limit on a slack's power holds to a watt
 
 
 class States(NamedTuple):
@@ -75,6 +76,7 @@ class Response:
         return injection_mva * (1 / self.grid.base_mva)
 
     def _solver_without(self, lost: np.ndarray) -> Solver:
+        """The present solver with these branches, then generators, out of service."""
         present, key = self._present, (self._present, lost.tobytes())
         if key not in self._ahead:
             if len(self._ahead) == _KEPT_SOLVERS:
@@ -96,6 +98,7 @@ class Response:
         return ~dead[self._state[period], self.grid.connections.node[place]]
 
     def _by_solver(self, period: Ints) -> Iterator[tuple[Solver, np.ndarray]]:
+        """Each switching state's solver, with the entries of `period` that it solves."""
         for number, solver in enumerate(self._solvers):
             yield solver, np.flatnonzero(self._state[period] == number)
 
@@ -212,23 +215,32 @@ class LossCurvature:
 
     def __init__(self, solver: Solver) -> None:
         self._solver, self._places = solver, np.arange(len(solver.grid.connections) - 1)
-        self._at_rest = self._slopes(0, 0.0)
+        self._at_rest = self._slopes(self._places[:1], 0.0)
         self._row = np.full(len(self._places), -1)  # per place, its row in the table, once it has one
         self._table = np.zeros((0, len(self._places)), np.float32)
 
     def between(self, places: Ints) -> Floats:
-        """[place, place]. Each row is found once, and alone, so that it never depends on the others."""
+        """[place, place] for sorted places. Each place's row is found when it is first needed."""
         if len(new := places[self._row[places] < 0]):
-            slopes = np.array([self._slopes(place, self._STEP_PU) for place in new.tolist()])
+            slopes = np.concatenate(
+                [self._slopes(new[new // LANES == block], self._STEP_PU) for block in np.unique(new // LANES)]
+            )
             rows = np.nan_to_num(abs(slopes - self._at_rest) / self._STEP_PU)
             self._row[new] = len(self._table) + np.arange(len(new))
             self._table = np.concatenate([self._table, rows], dtype=np.float32)
         return self._table[self._row[places]].take(places, axis=1).astype(float)
 
-    def _slopes(self, place: int, p_pu: float) -> Floats:
-        """Per place, the slope of all slacks' power, with `p_pu` fed in at this place alone."""
-        solver, injection_pu = self._solver, np.zeros((1, len(self._places) + 1), complex)
-        injection_pu[0, place] = p_pu
-        slacks = len(solver.catalogue) + np.arange(len(solver.slack_nodes))
+    def _slopes(self, places: Ints, p_pu: float) -> Floats:
+        """[given place, any place]: the slope of all slacks' power, with `p_pu` fed in at the first alone.
+
+        The places lie in one block of `LANES`. That is solved whole, so that a place's slopes don't depend
+        on which others are asked for.
+        """
+        solver, first, count = self._solver, places[0] // LANES * LANES, len(self._solver.slack_nodes)
+        block = self._places[first : first + LANES]
+        injection_pu = np.zeros((len(block), len(self._places) + 1), complex)
+        injection_pu[block - first, block] = p_pu
+        slacks = np.tile(len(solver.catalogue) + np.arange(count), len(places))
         v_pu = solver.solve_many(injection_pu)[0]
-        return solver.gradients(injection_pu, v_pu, 0, slacks, self._places).real.sum(axis=0)
+        slopes = solver.gradients(injection_pu, v_pu, (places - first).repeat(count), slacks, self._places)
+        return slopes.real.reshape(len(places), count, -1).sum(axis=1)

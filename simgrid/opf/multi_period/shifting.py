@@ -10,6 +10,7 @@ from simgrid.optimize.interior_point.driver import Solution
 from simgrid.optimize.interior_point.program import Program
 from simgrid.optimize.interior_point.starts import Guess
 
+# The tags of a programme's variables and rows. The first seven are powers.
 _KINDS = (
     "p",
     "q",
@@ -23,7 +24,7 @@ _KINDS = (
     "ramp_row",
     "energy_row",
 )
-_PERIODS, _DEVICES = 2**24, 2**32
+_PERIODS, _DEVICES = 2**24, 2**32  # the room that a key has for each
 
 
 class Memo(NamedTuple):

@@ -105,7 +105,7 @@ def residual(matrix: Matrix, couplings: Couplings, count: int, x: Floats, rhs: F
     for j in range(count):
         if at[2 * j] != place:
             long[place] += total
-            place, total = np.int64(at[2 * j]), 0.0
+            place, total = at[2 * j], 0.0
         total += entry[2 * j] * x[j]
         if at[2 * j + 1] != dummy:
             long[at[2 * j + 1]] += entry[2 * j + 1] * x[j]
@@ -141,7 +141,7 @@ def square(matrix: Matrix, couplings: Couplings, count: int, rows: int, theta: F
     for j in range(count):
         if at[2 * j] != place:
             long[place] += total
-            place, total = np.int64(at[2 * j]), 0.0
+            place, total = at[2 * j], 0.0
         total += entry[2 * j] ** 2 * theta[j]
         if at[2 * j + 1] != dummy:
             long[at[2 * j + 1]] += entry[2 * j + 1] ** 2 * theta[j]

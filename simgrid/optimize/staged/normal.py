@@ -17,33 +17,12 @@ from simgrid._arrays import Floats, Ints
 from simgrid.kernels.compiling import inner_kernel, kernel
 from simgrid.kernels.lanes import raw
 from simgrid.kernels.sums import dot
+from simgrid.optimize.staged.chains import Chains, eliminate_chains, factor_chains, solve_chains
 from simgrid.optimize.staged.matrix import Matrix, square
 from simgrid.optimize.staged.program import Couplings, Variables
+from simgrid.optimize.staged.skyline import Skyline, factor_skyline, solve_skyline
 
-_LOST_PIVOT = 1e-15  # of its diagonal entry; such a row depends on earlier ones, and is passed over
 _ROW_OVERHEAD = 12  # what starting a skyline's inner product costs, in multiplications
-
-
-class Skyline(NamedTuple):
-    """A symmetric matrix or its factors L·D·Lᵀ. Entry (i, k) is values[origin[i] + k], first[i] ≤ k ≤ i."""
-
-    first: Ints
-    origin: Ints
-    values: Floats
-    vector: Floats
-
-
-class Chains(NamedTuple):
-    """The balances as a tridiagonal matrix T = L·D·Lᵀ. In the order by period there are no chains."""
-
-    chain: Ints  # per balance
-    row: Ints  # [period, chain]: the balance that holds the period, or −1
-    pivot: Floats  # per balance, T's diagonal and then 1/D
-    below: Floats  # per balance, the entry of T and then of L that ties it to the next
-    inverse: Floats  # per balance, the diagonal of T⁻¹
-    entries: Floats  # [coupling, chain]: the matrix's entry between the coupling and its period's balance
-    link: Floats  # [period, chain]: T⁻¹[t, t'] / T⁻¹[next period with couplings, t'] for t < t'
-    vector: Floats  # per chain
 
 
 class Normal(NamedTuple):
@@ -201,10 +180,10 @@ def factor(matrix: Matrix, couplings: Couplings, count: int, theta: Floats, norm
                 values[origin[place[balances + r]] + place[balances + other]] += dot(
                     weighted, gradient[other]
                 )
-    _factor_chains(chains)
+    factor_chains(chains)
     if len(chains.row) and len(chains.chain):
-        _eliminate_chains(start, chains, normal.skyline)
-    _factor_skyline(normal.skyline)
+        eliminate_chains(start, chains, normal.skyline)
+    factor_skyline(normal.skyline)
 
 
 @inner_kernel
@@ -242,73 +221,6 @@ def _add_ties(matrix: Matrix, couplings: Couplings, count: int, theta: Floats, n
 
 
 @inner_kernel
-def _factor_chains(chains: Chains) -> None:
-    """T = L·D·Lᵀ in place."""
-    pivot, below, taken = chains.pivot, chains.below, 0.0
-    for i in range(len(pivot)):
-        left = pivot[i] - taken
-        pivot[i] = 1 / left if left > _LOST_PIVOT * pivot[i] else 0.0
-        taken = below[i] ** 2 * pivot[i]
-        below[i] *= pivot[i]
-
-
-@inner_kernel
-def _eliminate_chains(start: Ints, chains: Chains, skyline: Skyline) -> None:
-    """Take B·T⁻¹·Bᵀ from the couplings' matrix, with B the `entries`.
-
-    Above its diagonal, each entry of T⁻¹ is the one below it times −L, so a column is a running product.
-    """
-    _, row, pivot, below, inverse, entries, link, column = chains
-    later = 0.0
-    for i in range(len(pivot) - 1, -1, -1):
-        inverse[i] = later = pivot[i] + below[i] ** 2 * later
-    for t in range(len(row) - 2, -1, -1):
-        for c in range(len(column)):
-            link[t, c] = -below[row[t, c]] if 0 <= row[t, c] < row[t + 1, c] else 1.0
-        if t + 2 < len(row) and start[t + 1] == start[t + 2]:
-            _scale(link[t], link[t + 1])
-    for t in range(len(row)):
-        for r in range(start[t], start[t + 1]):
-            for c in range(len(column)):
-                column[c] = entries[r, c] * inverse[row[t, c]]
-            for earlier in range(t, -1, -1):
-                if earlier < t and start[earlier] < start[earlier + 1]:
-                    _scale(column, link[earlier])
-                for other in range(start[earlier], min(start[earlier + 1], r + 1)):
-                    skyline.values[skyline.origin[r] + other] -= dot(column, entries[other])
-
-
-@inner_kernel
-def _scale(out: Floats, factors: Floats) -> None:
-    """out *= factors. What has all but vanished becomes zero, since subnormal numbers are slow."""
-    for k in range(len(out)):
-        product = out[k] * factors[k]
-        out[k] = product if abs(product) > 1e-100 else 0.0
-
-
-@inner_kernel
-def _factor_skyline(skyline: Skyline) -> None:
-    """L·D·Lᵀ in place, row by row. The diagonal gets 1/D."""
-    first, origin, values, scaled = (
-        raw(skyline.first),
-        raw(skyline.origin),
-        raw(skyline.values),
-        skyline.vector,
-    )
-    row = raw(scaled)  # the present row of L·D
-    for i in range(len(scaled)):
-        mine, left = origin[i], values[origin[i] + i]
-        for k in range(first[i], i):
-            theirs, known = origin[k], 0.0
-            for m in range(max(first[i], first[k]), k):
-                known += row[m] * values[theirs + m]
-            row[k] = rest = values[mine + k] - known
-            values[mine + k] = rest * values[theirs + k]
-            left -= rest * values[mine + k]
-        values[mine + i] = 1 / left if left > _LOST_PIVOT * abs(values[mine + i]) else 0.0
-
-
-@inner_kernel
 def solve(start: Ints, normal: Normal, y: Floats, spare: Floats) -> None:
     """y ← (A·Θ·Aᵀ)⁻¹·y. `start` is that of the couplings, and `spare` a work array as long as y."""
     place, skyline, chains, _ = normal
@@ -316,7 +228,7 @@ def solve(start: Ints, normal: Normal, y: Floats, spare: Floats) -> None:
     if chained and len(row):
         for i in range(chained):
             spare[i] = y[i]
-        _solve_chains(chains, spare)
+        solve_chains(chains, spare)
         for t in range(len(row)):
             if start[t] < start[t + 1]:
                 for c in range(len(column)):
@@ -325,45 +237,11 @@ def solve(start: Ints, normal: Normal, y: Floats, spare: Floats) -> None:
                     y[chained + r] -= dot(column, entries[r])
     for i in range(chained, len(y)):
         skyline.vector[place[i]] = y[i]
-    _solve_skyline(skyline)
+    solve_skyline(skyline)
     for i in range(chained, len(y)):
         y[i] = skyline.vector[place[i]]
     for t in range(len(row)):
         for r in range(start[t], start[t + 1]):
             for c in range(len(column)):
                 y[max(row[t, c], 0)] -= entries[r, c] * y[chained + r]
-    _solve_chains(chains, y)
-
-
-@inner_kernel
-def _solve_skyline(skyline: Skyline) -> None:
-    """Solve with its factors for its `vector`, in place."""
-    first, origin, values, x = (
-        raw(skyline.first),
-        raw(skyline.origin),
-        raw(skyline.values),
-        raw(skyline.vector),
-    )
-    for i in range(len(skyline.vector)):
-        mine, total = origin[i], x[i]
-        for k in range(first[i], i):
-            total -= values[mine + k] * x[k]
-        x[i] = total
-    for i in range(len(skyline.vector)):
-        x[i] *= values[origin[i] + i]
-    for i in range(len(skyline.vector) - 1, -1, -1):
-        mine, known = origin[i], x[i]
-        for k in range(i - 1, first[i] - 1, -1):
-            x[k] -= known * values[mine + k]
-
-
-@inner_kernel
-def _solve_chains(chains: Chains, y: Floats) -> None:
-    """y ← T⁻¹·y, in the entries of the balances."""
-    pivot, below, carried = chains.pivot, chains.below, 0.0
-    for i in range(len(pivot)):
-        y[i] -= carried
-        carried = below[i] * y[i]
-    later = 0.0
-    for i in range(len(pivot) - 1, -1, -1):
-        y[i] = later = y[i] * pivot[i] - below[i] * later
+    solve_chains(chains, y)

@@ -1,8 +1,8 @@
 """Mehrotra's predictor-corrector method for a staged programme, in one kernel.
 
 It expects variables and ordinary costs of about one. Penalties may be many orders of magnitude larger.
-Each live variable (see `matrix`) is kept as its distances s and w from its lower and upper bound, which have
-the multipliers z and v. Without an upper bound, w = 1 and v = 0.
+Each live variable (see `matrix` and `lone`) is kept as its distances s and w from its lower and upper
+bound, which have the multipliers z and v. Without an upper bound, w = 1 and v = 0.
 """
 
 import math
@@ -18,7 +18,7 @@ from simgrid.optimize.staged.matrix import Matrix, condense, multiply_transposed
 from simgrid.optimize.staged.normal import Normal, factor, new_normal, solve
 from simgrid.optimize.staged.program import Couplings, Variables
 
-_MAX_ITERATIONS = 80
+_MAX_ITERATIONS = 80  # plans take 10 to 25
 _WARM_ITERATIONS = 25  # a warm start that takes longer has misled, and a cold one follows
 _TO_BOUNDARY = 0.995  # the share of the longest step that is taken
 _PROXIMAL = 1e-8  # a curvature on every step, which bounds Θ and leaves the solution where it is
@@ -29,7 +29,7 @@ _LANES = (0,) * 4  # variables are worked on four at a time
 _S, _W, _Z, _V, _DZ, _DV = range(6)
 _BOXED, _CURVATURE, _REDUCED = range(6, 9)  # 1 with an upper bound, else 0; cost − Aᵀ·y at the lower bound
 _THETA, _DX, _PRODUCT = range(9, 12)  # the last holds what goes into A or comes out of Aᵀ
-_FIELDS = 12
+_FIELDS = 12  # one more row is for `_across`
 
 
 class QpSolution(NamedTuple):

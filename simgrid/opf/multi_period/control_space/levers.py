@@ -97,7 +97,8 @@ class Levers:
 
     def ports(self, point: Floats) -> Floats:
         """[period, port]: what the levers feed in."""
-        return -1.0 * np.bincount(self._entry, point, self.shape[0] * self.shape[1]).reshape(self.shape)
+        drawn = np.bincount(self._entry, point, self.shape[0] * self.shape[1])
+        return np.negative(drawn, dtype=float).reshape(self.shape)
 
     def injection_pu(self, idle_pu: Complexes, ports: Floats) -> Complexes:
         """The power flow's input [period, place], from that with all levers at zero."""

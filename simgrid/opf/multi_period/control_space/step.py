@@ -111,7 +111,9 @@ class Model:
             return None
 
         after, by_slot = levers.read(solution.x[:own], 10 * tolerance)
-        damping = np.bincount(levers.period, self._bends * (after - point) ** 2, levers.shape[0]) * 0.5
+        damping = np.bincount(
+            levers.period, 0.5 * self._bends * (after - point) ** 2, levers.shape[0]
+        ).astype(float)
         excess, binding = self._limits.scale, self._limits.key
         if len(binding):
             is_limit = rows.key >= 0
