@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from benchmarks import pypsa_rolling
@@ -12,11 +12,15 @@ from simgrid import load_scenario, simulate
 from simgrid.controllers.predictive.mpopf import Mpopf
 from simgrid.scenario.model import Scenario
 
-_SPOT = {
-    "file": str(Path(__file__).parents[1] / "tests" / "data" / "control" / "prices.csv"),
-    "column": "spot",
-}
-_MV = {"grid.storage": "dispatch", "profiles.spot": _SPOT, "prices.import_per_mwh": "spot"}
+
+def _spot_per_mwh() -> pd.Series:
+    """A made-up hourly price for 2016: 70, negative for three hours around noon, and 120 in the evening."""
+    hours = pd.date_range("2016-01-01", "2017-01-01", freq="h", tz="UTC")
+    dip, peak = (np.exp(-(((hours.hour - at) / width) ** 2)) for at, width in ((11, 2.5), (18, 2.0)))
+    return pd.Series(70 - 115 * dip + 50 * peak + np.random.default_rng(0).normal(0, 8, len(hours)), hours)
+
+
+_MV = {"grid.storage": "dispatch", "prices.import_per_mwh": _spot_per_mwh()}
 # Each study's source, its year, and what is set.
 _STUDIES = {
     "`storage-mpc`": ("storage-mpc", 2025, {}),

@@ -182,6 +182,14 @@ def test_at_negative_prices_the_plant_stores_what_was_planned(tmp_path, monkeypa
     assert quick.cost == pytest.approx(summary.cost, rel=5e-3)
 
 
+def test_where_export_earns_more_than_import_costs_a_warm_start_changes_nothing(tmp_path):
+    """The cost is concave then, and has many local optima."""
+    prices = tariff(tmp_path, WAVE) | {"prices__export_per_mwh": 170}
+    study = scenario(feeder(plant_mw=0.2, load_mw=0.05), days=3, step="1h", storage=BATTERIES, **prices)
+    warm, cold = (run(study, replan_h=6, warm_start=is_warm)[1].cost for is_warm in (True, False))
+    assert warm == pytest.approx(cold, rel=1e-3)
+
+
 def test_longer_steps_further_out_cost_little(tmp_path):
     study = scenario(days=2, storage=BATTERIES, ev=FLEET, **tariff(tmp_path, WAVE))
     fine, coarse = run(study)[1], run(study, coarse_after_h=3, coarse_step_h=2)[1]

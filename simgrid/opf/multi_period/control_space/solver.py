@@ -91,12 +91,16 @@ class ControlSpacePlanner:
         point, keys = np.zeros(len(levers.width)), _NO_KEYS
         if earlier:
             point, keys = _recall(horizon, levers, *earlier, len(self.response.tolerance))
+        prices = Prices.of(horizon, levers.unit_mw)
+        if np.count_nonzero(prices.sold > prices.bought):
+            # The cost is concave. Plans that start from each other drift into poor local optima.
+            point[:] = 0.0
         binding = binding_periods or len(idle_pu)
         kept = max(kept_periods or len(idle_pu), binding)
 
         def search(start: Floats, wanted: Floats) -> Found | None:
             watched = Watched(self.response, levers, keys, self._min_effect)
-            rounds = _Search(horizon, self.response, levers, watched, idle_pu, binding, kept)
+            rounds = _Search(prices, self.response, levers, watched, idle_pu, binding, kept)
             return rounds.run(start, wanted, self._accuracy)
 
         found = search(point, point)
@@ -134,7 +138,7 @@ class _Search:
 
     def __init__(
         self,
-        horizon: Horizon,
+        prices: Prices,
         response: Response,
         levers: Levers,
         watched: Watched,
@@ -143,7 +147,7 @@ class _Search:
         kept: int,
     ) -> None:
         self._response, self._levers, self._watched, self._idle_pu = response, levers, watched, idle_pu
-        self._prices, self._binding, self._kept = Prices.of(horizon, levers.unit_mw), binding, kept
+        self._prices, self._binding, self._kept = prices, binding, kept
         self._radius: Floats | None = None
         self._last_move: Floats | None = None
 
