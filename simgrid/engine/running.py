@@ -8,7 +8,7 @@ does the same arithmetic in whichever copy it runs, so no result depends on the 
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import replace
@@ -34,6 +34,7 @@ from simgrid.scenario.model import Scenario
 CONDUCTORS_PER_THREAD = 500
 _BYTES_FOR_COPIES = 2 * 2**30  # which any machine with many cores can spare
 _BYTES_PER_STATE = 56  # per conductor and interval: its injection, voltage and measurements, with the blocks
+_WAKE_EVERY_S = 0.1  # a wait without an end can miss Ctrl-C, and on Windows always does
 
 Progress = Callable[[int], None]  # is told how many intervals are done
 Checkpoint = Mapping[str, np.ndarray]
@@ -118,6 +119,8 @@ def _on_threads(simulation: Simulation, recorder: Recorder, progress: Progress, 
             begin_next_span(_copy(scenario, chain, devices))
         while under_way:
             copy, outcome = under_way[0]
+            while not wait([outcome], _WAKE_EVERY_S).done:
+                pass
             with _keeping_what_was_done(copy, recorder):
                 tables, checkpoint = outcome.result()
             recorder.add(tables, checkpoint)

@@ -6,6 +6,8 @@ import os
 import time
 from functools import partial
 
+import pytest
+
 from simgrid.study.workers import in_processes
 
 
@@ -15,6 +17,7 @@ def test_a_groups_calls_stay_in_one_process():
     assert pids[0] == pids[1] == pids[2] or pids[3] == pids[4] == pids[5]  # the quicker one then helps
 
 
+@pytest.mark.slow
 def test_a_process_without_work_helps_with_anothers_group():
     assert len({pid for _, pid in in_processes([os.getpid] * 4, 2, groups="aaaa")}) == 2
 
