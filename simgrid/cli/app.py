@@ -253,7 +253,9 @@ def opf(
     outages: Annotated[
         str | None,
         typer.Option(
-            metavar="ROWS|all", help="Stay secure against these: 1-based branch rows, or names, with commas."
+            metavar="ROWS|all|survivable",
+            help="Stay secure against these: 1-based branch rows, or names, with commas. "
+            "survivable is all branches but those without a secure dispatch.",
         ),
     ] = None,
     kkt: Kkt = None,
