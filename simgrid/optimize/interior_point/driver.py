@@ -183,7 +183,7 @@ def _run(
     state = problem.evaluate(point)
     del point
     tolerance, shift, least_shift = options.tolerance, 0.0, 0.0
-    best, best_at, closed = np.inf, spent, 0
+    best, best_at, closed, last_primal = np.inf, spent, 0, np.inf
     for iteration in range(spent, options.max_iterations + 1):
         errors = stepper.errors(state)
         _log.debug(
@@ -196,8 +196,11 @@ def _run(
         gap_wanted = tolerance * max(size, 1e-4 * problem.pairs)
         closed += errors.gap <= gap_wanted
         dual_wanted = (10 if closed <= _ACCEPTABLE_AFTER else 1000) * tolerance
-        if errors.primal <= 0.1 * tolerance and errors.dual <= dual_wanted and errors.gap <= gap_wanted:
-            return _Run(Status.OPTIMAL, state, iteration)
+        if errors.dual <= dual_wanted and errors.gap <= gap_wanted:
+            is_stuck = errors.primal > 0.5 * last_primal
+            if errors.primal <= 0.1 * tolerance or (is_stuck and errors.primal <= _rounding(state)):
+                return _Run(Status.OPTIMAL, state, iteration)
+        last_primal = errors.primal
         if state.objective < -1e10 and problem.processes.max(largest(state.point.x)) > 1e9:
             return _Run(Status.UNBOUNDED, state, iteration)
         if sum(errors) < 0.5 * best:
@@ -220,6 +223,15 @@ def _run(
         state, shift = following, system.shift if system.shift > least_shift else shift
         del system  # or two would be held at the peak
     return _Run(Status.ITERATION_LIMIT, state, options.max_iterations)
+
+
+def _rounding(state: State) -> float:
+    """The residual that rounding alone leaves in a balance, up to what still counts as feasible.
+
+    A branch of almost no impedance turns the last bit of a voltage into more than the tolerance.
+    """
+    steepest = state.processes.max(largest(state.evaluation.jacobian))
+    return min(4 * float(np.finfo(float).eps) * steepest, _FEASIBLE)
 
 
 def choose_kkt(
