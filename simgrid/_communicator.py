@@ -1,26 +1,27 @@
 """How the processes that solve one problem together talk to each other, and the form of it for one alone."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from simgrid._arrays import Floats
 
 T = TypeVar("T")
+Scalar = Any  # a float; numpy's annotations call the product of two vectors an array
 
 
 class Communicator:
     """One process on its own. `simgrid._mpi` has the subclass for several.
 
-    All processes must call the same methods in the same order, but for `share`, which sends nothing. They
-    get the same numbers to the last bit, so a decision that rests on those is the same everywhere.
+    All processes must call the same methods in the same order, but for `share` and `dealt`, which send
+    nothing. They get the same numbers to the last bit, so a decision that rests on those is the same in all.
     """
 
     rank = 0  # this process's number
     size = 1  # how many there are
     on_machine = 1  # how many of them share this machine's cores and memory
 
-    def sum(self, value: float) -> float:
+    def sum(self, value: Scalar) -> float:
         """The sum of every process's value."""
         return value
 
@@ -36,7 +37,7 @@ class Communicator:
         """Whether the flag is true in any process."""
         return bool(flag)
 
-    def sums(self, *values: float) -> tuple[float, ...]:
+    def sums(self, *values: Scalar) -> tuple[float, ...]:
         """`sum` of up to six values in one message."""
         return values
 
@@ -62,6 +63,15 @@ class Communicator:
     def share(self, count: int) -> range:
         """This process's run of `count` things that are divided evenly and in order."""
         return range(count * self.rank // self.size, count * (self.rank + 1) // self.size)
+
+    def dealt(self, items: Sequence[T]) -> Sequence[T]:
+        """This process's items if they are dealt out like cards. It keeps them when the list grows."""
+        return items[self.rank :: self.size]
+
+    def gathered(self, own: Sequence[T]) -> list[T]:
+        """The whole list again, from what each process was `dealt` or has made of that."""
+        hands = self.everyone(own)
+        return [hands[k % self.size][k // self.size] for k in range(sum(map(len, hands)))]
 
     def divided(self, count: int, work: Callable[["Communicator"], T]) -> T:
         """Run `work` in at most `count` processes. Those left over get the first's result."""

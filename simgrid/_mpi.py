@@ -20,7 +20,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from simgrid._arrays import Floats
-from simgrid._communicator import ALONE, Communicator
+from simgrid._communicator import ALONE, Communicator, Scalar
 from simgrid.errors import InputError, SimgridError, SolveError, import_extra
 
 T = TypeVar("T")
@@ -95,7 +95,7 @@ class MpiCommunicator(Communicator):
         self._hosts = self.everyone(socket.gethostname())
         self.on_machine = self._hosts.count(self._hosts[self.rank])
 
-    def sum(self, value: float) -> float:
+    def sum(self, value: Scalar) -> float:
         """As in `Communicator`."""
         return self.sums(value)[0]
 
@@ -111,7 +111,7 @@ class MpiCommunicator(Communicator):
         """As in `Communicator`."""
         return self.max(bool(flag)) > 0
 
-    def sums(self, *values: float) -> tuple[float, ...]:
+    def sums(self, *values: Scalar) -> tuple[float, ...]:
         """Each process adds in the order of the ranks, so that all round alike."""
         return tuple(map(sum, self._meet(_Operation.SUM, len(values), *values).T.tolist()))
 

@@ -1,17 +1,35 @@
 """`simgrid powerflow`, `simgrid opf` and `simgrid plan`."""
 
-from collections.abc import Iterable
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 import simgrid
+from simgrid._communicator import ALONE, Communicator
+from simgrid._mpi import joined, launched_processes
 from simgrid.cli import output
 from simgrid.errors import InputError, SolveError
 from simgrid.grid.model import Grid
 from simgrid.results.store.spreadsheet import write_csv
 from simgrid.scenario.model import Scenario
+
+
+@contextmanager
+def processes(mpi: bool) -> Iterator[Communicator]:
+    """The processes that run a command together. From here on only the first prints, errors included."""
+    with joined(mpi) as group:
+        if group.rank:
+            sys.stdout = sys.stderr = Path(os.devnull).open("w", encoding="utf-8")  # noqa: SIM115
+        if mpi and group.size == 1:
+            output.say("note: --mpi finds one process. For more, start with: mpiexec -n N simgrid ...")
+        if not mpi and launched_processes() > 1:
+            output.warn(["without --mpi, each process that mpiexec started solves the whole problem"])
+        yield group
 
 
 def _grid(source: str) -> Grid:
@@ -103,13 +121,15 @@ def opf(source: str, outages: str | None, as_json: bool, options: dict[str, Any]
     _show(
         source,
         simgrid.solve_opf(_grid(source), **options),
-        ("generators", "binding", *["buses"] * as_json),
+        ("generators", "binding", *["buses", "outages"] * as_json),
         as_json,
     )
 
 
 def plan(scenario: Scenario, out: Path | None, as_json: bool, options: dict[str, Any]) -> None:
     """Plan a scenario's whole time range at once, and write the schedule's tables to `out`."""
+    if options.get("mpi", ALONE).rank:
+        out = None  # only the first process writes
     if out and out.exists() and not (out.is_dir() and not any(out.iterdir())):
         raise InputError(f"--out {out}: already exists; name a new folder")
     result = simgrid.plan(scenario, **options)

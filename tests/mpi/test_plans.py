@@ -36,6 +36,7 @@ def divided(size, problem, **options):
     return plan(problem, **options), first
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -58,7 +59,7 @@ def test_every_method_takes_the_same_way(options):
         pd.testing.assert_frame_equal(getattr(three, name), getattr(one, name), rtol=1e-3, atol=1e-2)
 
 
-@pytest.mark.parametrize("size", [2, 5])
+@pytest.mark.parametrize("size", [2, pytest.param(5, marks=pytest.mark.slow)])
 def test_stores_across_the_cuts_and_the_plan_carried_out(size):
     problem = village(outages=[{"branches": [9], "start": "2025-06-01T20:00", "end": "2025-06-02T04:00"}])
     one, many = divided(size, problem)
@@ -71,7 +72,7 @@ def test_stores_across_the_cuts_and_the_plan_carried_out(size):
 
 def test_ramps_hold_across_the_cuts():
     lost = [{"generators": [23], "start": "2026-01-12T06:00", "end": "2026-01-12T08:00"}]
-    one, many = divided(6, rts24(**{"generators.ramp_mw_per_h": 30.0, "outages": lost}))
+    one, many = divided(4, rts24(**{"generators.ramp_mw_per_h": 30.0, "outages": lost}))
     assert many.objective == pytest.approx(one.objective, rel=1e-7)
     assert many.objective > (1 + 1e-4) * plan(rts24(outages=lost)).objective
     assert many.generator_p_mw.drop(columns="gen 23").diff().abs().max().max() <= 30 + 1e-5

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgrid._arrays import Floats, Ints
+from simgrid._communicator import ALONE, Communicator
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import Supply, supply
 from simgrid.opf.model.formulation import Formulation
@@ -20,6 +21,7 @@ from simgrid.opf.model.network import AcNetwork, Extras
 from simgrid.opf.single.problems import Posed, snapshot_mva
 
 INTACT = "intact"
+IDLE = ""  # the block of a process that is dealt none: nothing in it is supplied
 
 
 class Dispatch(NamedTuple):
@@ -39,14 +41,21 @@ class Secure(NamedTuple):
 
 
 def secure_least_cost(
-    grid: Grid, coordinates: str, outages: Mapping[str, Supply], starts: Sequence[Dispatch] | None = None
+    grid: Grid,
+    coordinates: str,
+    outages: Mapping[str, Supply],
+    starts: Sequence[Dispatch] | None = None,
+    processes: Communicator = ALONE,
 ) -> Secure:
     """The least cost of a dispatch that keeps every limit in the intact grid and after each outage.
 
-    `starts` has a state to start from for the intact grid and for each outage.
+    The intact grid and the outages are `dealt` to the processes, and each poses only its own.
+    `starts` has a state to start from for each of those.
     """
     generators, fed = grid.generators, supply(grid)
-    states = {INTACT: fed, **outages}
+    states = dict(processes.dealt([(INTACT, fed), *outages.items()]))
+    states = states or {IDLE: Supply._make(np.zeros_like(part) for part in fed)}
+    intact = np.array([[name == INTACT] for name in states])
     at_slack = np.isin(generators.node, generators.node[fed.generator & generators.is_slack])
     regulating = fed.generator & generators.regulates & ~at_slack
     is_held = grid.nodes.vm_min_pu == grid.nodes.vm_max_pu
@@ -60,27 +69,28 @@ def secure_least_cost(
     regulated = np.zeros(network.node_on.shape, bool)
     block, unit = np.nonzero(on & regulating)
     regulated[block, generators.node[unit]] = True
-    _drop_repeated_bands(network, tied, regulated)
+    _drop_repeated_bands(network, tied, regulated & ~intact)
 
     demand_mw = -snapshot_mva(grid).real[fed.node].sum()
-    start_mw = even_dispatch_mw(np.where(on[0], bounds[0], 0.0), np.where(on[0], bounds[1], 0.0), demand_mw)
+    start_mw = even_dispatch_mw(
+        np.where(fed.generator, bounds[0], 0.0), np.where(fed.generator, bounds[1], 0.0), demand_mw
+    )
     start_mvar = None
     if starts is not None:
         p_start, q_start, x_start = map(np.array, zip(*starts, strict=True))
         start_mw, start_mvar = p_start * network.unit_mw, q_start * network.unit_mw
         _start_at(network, x_start)
     formulation = Formulation(network, snapshot_mva(grid))
-    formulation.priced_blocks = 1
+    formulation.priced_blocks = int(intact.sum())
 
-    p = add_outputs(formulation, "p", bounds, on[:1], grid.p_costs, start=start_mw[:1])
     shared = ~at_slack & (generators.p_min_mw < generators.p_max_mw)
-    block, piece = np.nonzero(on[:, p.owner] & (shared[p.owner] | (blocks == 0)))
+    running = fed.generator & (shared | intact[:1])  # without the intact grid, only copies of what is shared
+    p = add_outputs(formulation, "p", bounds, running, grid.p_costs, intact[:1], start_mw[:1])
+    block, piece = np.nonzero(on[:, p.owner] & (shared[p.owner] | intact))
     formulation.inject(p.variables[0, piece], block, generators.node[p.owner[piece]], active=1)
-    own = add_outputs(
-        formulation, "p", bounds, on & (blocks > 0), start=start_mw, units=np.flatnonzero(~shared)
-    )
+    own = add_outputs(formulation, "p", bounds, on & ~intact, start=start_mw, units=np.flatnonzero(~shared))
     formulation.inject(own.variables, blocks, generators.node[own.owner], active=1)
-    q = add_reactive_power(formulation, grid.q_costs, (blocks == 0).astype(float), start_mvar)
+    q = add_reactive_power(formulation, grid.q_costs, intact.astype(float), start_mvar)
 
     # |v|² = the shared value, in each block in which the node still has a regulating generator.
     squares = network.unit_mw * abs(network.site_voltages_pu(network.x_start, tied)[0]) ** 2
@@ -88,6 +98,9 @@ def secure_least_cost(
     rows = layout.index(blocks, 2 * network.tie_sites[: len(tied)])
     formulation.enter(rows, square, -1.0)
     formulation.drop_rows(rows[~regulated[:, tied]])
+    common = np.concatenate([p.variables[0, shared[p.owner]], square])
+    formulation.share_variables(common, np.arange(len(common)))
+    formulation.divide(processes)
     return Secure(
         Posed(formulation, p, q, block_names=tuple(states)),
         own=np.hstack([layout.unpack(np.arange(layout.size)), own.variables, q.variables]),
@@ -95,11 +108,11 @@ def secure_least_cost(
     )
 
 
-def _drop_repeated_bands(network: AcNetwork, tied: Ints, regulated: np.ndarray) -> None:
+def _drop_repeated_bands(network: AcNetwork, tied: Ints, repeated: np.ndarray) -> None:
     """A voltage that all blocks share needs its band only once; repeated, its multipliers aren't unique."""
-    block, k = np.nonzero(regulated[1:, tied])
+    block, k = np.nonzero(repeated[:, tied])
     if not network.quadratic:
-        magnitude = network.layout.index(block + 1, 2 * tied[k] + 1)
+        magnitude = network.layout.index(block, 2 * tied[k] + 1)
         network.lower[magnitude], network.upper[magnitude] = -np.inf, np.inf
 
 

@@ -101,8 +101,8 @@ class InteriorStepper:
             return at.objective - mu * problem.processes.sum(log_sum(at.point.s))
 
         theta, phi = state.violation, barrier_function(state)
-        slope = state.gradient @ step.x + problem.penalty @ step.s[len(problem.bound) :]
-        slope = problem.processes.sum(slope - mu * (step.s / state.point.s).sum())
+        own = state.gradient @ step.x + problem.penalty @ step.s[len(problem.bound) :]
+        slope = problem.processes.sum(own - mu * (step.s / state.point.s).sum())
         nearly_feasible, noise = theta <= 1e-4 * (self._first_violation or 1.0), 1e-14 * abs(phi)
 
         def accepts(trial: State, length: float) -> bool:

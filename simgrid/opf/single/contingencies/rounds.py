@@ -13,17 +13,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from simgrid._communicator import ALONE, Communicator
 from simgrid.errors import InputError
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import Supply
 from simgrid.opf.model.formulation import require_room
 from simgrid.opf.model.limits import violated_limits
-from simgrid.opf.single.contingencies.alone import hopeless, least_violation
+from simgrid.opf.single.contingencies.alone import least_violation
+from simgrid.opf.single.contingencies.divided import DividedScreening, hopeless
 from simgrid.opf.single.contingencies.outages import Wanted, left_out_notes, wanted_outages
-from simgrid.opf.single.contingencies.screening import Case, Screening
+from simgrid.opf.single.contingencies.screening import Case
 from simgrid.opf.single.contingencies.search import first_of_each, search
 from simgrid.opf.single.problems import Outages, Posed, cost_notes
-from simgrid.opf.single.security import INTACT, Dispatch, Secure, secure_least_cost
+from simgrid.opf.single.security import IDLE, INTACT, Dispatch, Secure, secure_least_cost
 from simgrid.optimize.interior_point.driver import InteriorPoint, Solution, Status
 from simgrid.optimize.interior_point.options import Options
 from simgrid.optimize.interior_point.program import Program
@@ -50,13 +52,22 @@ class Round(NamedTuple):
         v_pu = formulation.network.site_voltages_pu(self.solution.x)[0, : len(formulation.network.grid.nodes)]
         p_mw, q_mvar = (outputs.values(formulation, self.solution)[0] for outputs in (p, q))
         x = np.column_stack([np.angle(v_pu), abs(v_pu)])
-        return Dispatch(p_mw / formulation.unit_mw, q_mvar / formulation.unit_mw, x)
+        dispatch = Dispatch(p_mw / formulation.unit_mw, q_mvar / formulation.unit_mw, x)
+        return formulation.processes.broadcast(dispatch)
 
 
 def solve_secure(
-    grid: Grid, coordinates: str, outages: Outages, options: Options, screen: bool | None = None
+    grid: Grid,
+    coordinates: str,
+    outages: Outages,
+    options: Options,
+    screen: bool | None = None,
+    processes: Communicator = ALONE,
 ) -> tuple[Posed, Solution]:
-    """The least cost of a dispatch that survives these outages. Without `screen`, all are posed at once."""
+    """The least cost of a dispatch that survives these outages. Without `screen`, all are posed at once.
+
+    With several `processes`, the problem and the solution are this one's part.
+    """
     notes, wanted = cost_notes(grid), wanted_outages(grid, outages)
     blocks = 1 + len(wanted.states)
     if screen is None and not wanted.may_give_up:
@@ -64,9 +75,9 @@ def solve_secure(
     if wanted.may_give_up and screen is False:
         raise InputError("The outages 'survivable' are found by screening, so screen can't be false.")
     if wanted.states and (screen or wanted.may_give_up):
-        posed, solution = _Rounds(grid, coordinates, wanted, options).run()
+        posed, solution = _Rounds(grid, coordinates, wanted, options, processes).run()
     else:
-        (posed, _, _), solution = solve_round(grid, coordinates, wanted.states, options)
+        (posed, _, _), solution = solve_round(grid, coordinates, wanted.states, options, processes=processes)
     left_out = {name: wanted.left_out[name] for name in wanted.names if name in wanted.left_out}
     notes += left_out_notes(left_out) + posed.notes
     if solution.status is Status.INFEASIBLE and wanted.words == {"all"}:
@@ -83,13 +94,17 @@ def solve_round(
     options: Options,
     starts: Sequence[Dispatch] | None = None,
     earlier: Round | None = None,
+    processes: Communicator = ALONE,
 ) -> Round:
     """Pose and solve with these outages, from their `starts` and from what an `earlier` round had of them."""
-    require_room(grid, 1 + len(states), len(grid.generators), options)
-    secure = secure_least_cost(grid, coordinates, states, starts)
+    require_room(
+        grid, (1 + len(states)) * processes.on_machine // processes.size, len(grid.generators), options
+    )
+    secure = secure_least_cost(grid, coordinates, states, starts, processes)
     program = secure.posed.formulation.program()
     guess = None if earlier is None else _guess(secure, program, earlier)
-    return Round(secure, InteriorPoint(program.layout, program.border, options).solve(program, guess))
+    solver = InteriorPoint(program.layout, program.border, options, program.overlap)
+    return Round(secure, solver.solve(program, guess))
 
 
 def _guess(secure: Secure, program: Program, earlier: Round) -> Guess:
@@ -97,7 +112,8 @@ def _guess(secure: Secure, program: Program, earlier: Round) -> Guess:
     old, solution, layout = earlier.secure, earlier.solution, program.layout
     x, y = program.x_start.copy(), program.y_start / solution.scale
     z = np.zeros(len(program.limit) + 2 * len(x))
-    if len(old.own) == 1:  # the intact grid alone has neither the same pattern nor prices that are near
+    # The intact grid alone has neither the same pattern nor prices that are near.
+    if not program.overlap.processes.any(set(old.posed.block_names) - {INTACT, IDLE}):
         return Guess(x, y, z, _FIRST_MU)
     names, old_layout = secure.posed.block_names, old.posed.formulation.layout
     _, now, before = np.intersect1d(names, old.posed.block_names, return_indices=True)
@@ -114,10 +130,12 @@ def _guess(secure: Secure, program: Program, earlier: Round) -> Guess:
 class _Rounds:
     """The rounds of one request. What they give up joins its `left_out`."""
 
-    def __init__(self, grid: Grid, coordinates: str, wanted: Wanted, options: Options) -> None:
+    def __init__(
+        self, grid: Grid, coordinates: str, wanted: Wanted, options: Options, processes: Communicator
+    ) -> None:
         self._grid, self._coordinates, self._wanted, self._options = grid, coordinates, wanted, options
         require_room(grid, min(len(wanted.states), 2 * _FEW), len(grid.generators), options)
-        self._screening = Screening(grid)
+        self._processes, self._screening = processes, DividedScreening(grid, processes)
         # The outages to secure, each with the slack voltage that suited it last.
         self._cases = {name: Case(state) for name, state in wanted.states.items()}
         self._is_hopeless: dict[str, bool] = {}
@@ -158,11 +176,14 @@ class _Rounds:
         )
 
     def _solve(self, names: list[str], dispatch: Dispatch | None, earlier: Round | None) -> Round:
-        cases, starts = [self._cases[name] for name in names], None
+        own, starts = self._processes.dealt([INTACT, *names]) or [INTACT], None
         if dispatch is not None:
-            starts = [dispatch, *(flow or dispatch for flow in self._screening.flows(dispatch, cases))]
+            flows = self._screening.flows(dispatch, [self._cases[name] for name in own if name != INTACT])
+            starts = [dispatch] * (INTACT in own) + [flow or dispatch for flow in flows]
         states = {name: self._cases[name].state for name in names}
-        solved = solve_round(self._grid, self._coordinates, states, self._options, starts, earlier)
+        solved = solve_round(
+            self._grid, self._coordinates, states, self._options, starts, earlier, self._processes
+        )
         self._iterations, self._solves = self._iterations + solved.solution.iterations, self._solves + 1
         _log.debug("%d outages posed: %s after %d iterations", len(names), *solved.solution[:3:2])
         return solved
@@ -217,7 +238,7 @@ class _Rounds:
         """Those of the outages that no dispatch survives. Each is tried only once."""
         new = {name: self._wanted.states[name] for name in names if name not in self._is_hopeless}
         self._is_hopeless |= dict.fromkeys(new, False) | dict.fromkeys(
-            hopeless(self._grid, new, self._start_mw), True
+            hopeless(self._processes, self._grid, new, self._start_mw), True
         )
         return [name for name in names if self._is_hopeless[name]]
 
@@ -254,4 +275,4 @@ def _most_violated(failed: Round) -> list[str]:
         return []
     posed = failed.secure.posed
     names = [posed.block_names[k] for k in violated_limits(posed.formulation, failed.solution).block.unique()]
-    return [name for name in names if name != INTACT]
+    return [name for part in posed.formulation.processes.everyone(names) for name in part if name != INTACT]

@@ -1,0 +1,93 @@
+"""An optimal power flow whose outages are divided among processes against that of one process."""
+
+import sys
+
+import pandas as pd
+import pytest
+
+from simgrid import InputError, load_grid, solve_opf
+from simgrid.opf.single.contingencies import rounds
+from tests.mpi.threads import outcomes, results
+
+
+def divided(size, name, **options):
+    """The result of one process, and the last of those of several once they are known to be alike."""
+    grid = load_grid(name)
+    *others, last = results(size, lambda processes: solve_opf(grid, mpi=processes, **options))
+    for other in others:
+        assert (other.status, other.objective, other.notes) == (last.status, last.objective, last.notes)
+        assert other.buses.equals(last.buses)
+    return solve_opf(grid, **options), last
+
+
+def assert_alike(one, many, *tables):
+    assert many.status == one.status
+    assert many.objective == (one.objective and pytest.approx(one.objective, rel=1e-7))
+    for name in tables:
+        pd.testing.assert_frame_equal(getattr(many, name), getattr(one, name), rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(("size", "coordinates"), [(2, "polar"), (3, "rectangular"), (7, "polar")])
+def test_the_dispatch_prices_and_binding_limits(size, coordinates):
+    outages = [7, 23, "gen 24", 25, 28]  # seven processes are one too many
+    one, many = divided(size, "pglib:case24_ieee_rts", outages=outages, coordinates=coordinates)
+    assert_alike(one, many, "generators", "buses", "branches", "outages")
+    limits = ["outage", "kind", "element"]
+    assert many.binding[limits].equals(one.binding[limits])
+    assert many.binding.outage.nunique() > 2
+
+
+def test_piecewise_costs():
+    assert_alike(*divided(2, "matpower:case30pwl", outages=[1, 5]))
+
+
+def test_an_infeasible_set_names_the_same_limits():
+    one, two = divided(2, "pglib:case57_ieee", outages=[3, 8, 15, 22])
+    assert two.status == "infeasible"
+    assert_alike(one, two, "violations")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["case24_ieee_rts", "case57_ieee"])
+def test_adding_only_the_outages_that_bind(name):
+    one, three = divided(3, f"pglib:{name}", outages="survivable")
+    assert_alike(one, three, "outages")
+    assert three.notes == one.notes
+    assert 0 < three.outages.posed.sum() < three.outages.secure.sum()
+
+
+def test_each_process_builds_only_its_outages(monkeypatch):
+    built, pose = [], rounds.secure_least_cost
+
+    def spy(*arguments):
+        built.append((found := pose(*arguments)).posed)
+        return found
+
+    monkeypatch.setattr(rounds, "secure_least_cost", spy)
+    grid = load_grid("matpower:case9")
+    results(2, lambda processes: solve_opf(grid, outages=[2, 3, 5], mpi=processes))
+    assert {posed.block_names for posed in built} == {("intact", "branch 3"), ("branch 2", "branch 5")}
+    assert [posed.formulation.layout.blocks for posed in built] == [2, 2]
+
+
+def test_the_first_process_solves_a_problem_without_outages():
+    one, two = divided(2, "matpower:case9", objective="losses")
+    assert_alike(one, two, "generators", "buses", "binding")
+    assert "only the first" in two.notes[-1]
+
+
+def test_processes_with_other_outages_are_refused():
+    grid = load_grid("matpower:case9")
+    for error in outcomes(2, lambda group: solve_opf(grid, outages=[2 + group.rank], mpi=group)):
+        assert isinstance(error, InputError) and "its options differ" in str(error)
+
+
+def test_only_mpi_needs_the_extra(monkeypatch):
+    for module in ("mpi4py", "mpi4py.MPI"):
+        monkeypatch.setitem(sys.modules, module, None)
+    grid = load_grid("matpower:case9")
+    assert solve_opf(grid, outages=[2]).status == "optimal"
+    with pytest.raises(InputError, match=r"needs the 'mpi' extra"):
+        solve_opf(grid, outages=[2], mpi=True)
+    with pytest.raises(InputError, match="mpi is 2; it must be True, False or a communicator"):
+        solve_opf(grid, mpi=2)
