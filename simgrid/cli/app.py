@@ -67,6 +67,9 @@ Settings = Annotated[
 Out = Annotated[Path | None, typer.Option(metavar="DIR", help="Where results go; by default under results/.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results in the folder.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else, on standard output.")]
+Mpi = Annotated[
+    bool, typer.Option("--mpi", help="Divide the work among the processes that mpiexec has started.")
+]
 Kkt = Annotated[
     str | None, typer.Option(metavar="schur|direct", help="The linear solver; by default chosen by size.")
 ]
@@ -262,24 +265,22 @@ def opf(
     redispatch: Annotated[
         bool | None, typer.Option(help="Let active power move; by default not for losses.")
     ] = None,
+    mpi: Mpi = False,
     as_json: Json = False,
 ) -> None:
     """Solve the AC optimal power flow of a grid's snapshot."""
     with never_collected():
         from simgrid.cli import solves
 
-    solves.opf(
-        grid,
-        outages,
-        as_json,
-        {
-            "objective": objective,
-            "method": method,
-            "coordinates": coordinates,
-            "kkt": kkt,
-            "redispatch": redispatch,
-        },
-    )
+    options = {
+        "objective": objective,
+        "method": method,
+        "coordinates": coordinates,
+        "kkt": kkt,
+        "redispatch": redispatch,
+    }
+    with solves.processes(mpi) as processes:
+        solves.opf(grid, outages, as_json, options | {"mpi": processes})
 
 
 @app.command()
@@ -298,6 +299,7 @@ def plan(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="A new folder for the schedule as CSV files.")
     ] = None,
+    mpi: Mpi = False,
     as_json: Json = False,
 ) -> None:
     """Solve one multi-period OPF over a scenario's whole time range."""
@@ -306,7 +308,9 @@ def plan(
 
     options = {"kkt": kkt} | ({"low_memory": True} if low_memory else {})
     options |= {"reactive_power": True} if reactive_power else {}
-    solves.plan(studies.load(scenario, None, settings, start, end), out, as_json, options)
+    with solves.processes(mpi) as processes:
+        loaded = studies.load(scenario, None, settings, start, end)
+        solves.plan(loaded, out, as_json, options | {"mpi": processes})
 
 
 @app.command()
