@@ -116,7 +116,7 @@ def rolling(scenario: Scenario, horizon_h: float, replan_h: float) -> Timing:
     network = _network(scenario, horizon)
     _add_stores(network, scenario, horizon)
     periods, step = (round(hours / scenario.time.step_h) for hours in (horizon_h, replan_h))
-    in_highs_s, run = [], highspy.Highs.run
+    in_highs_s, run, create = [], highspy.Highs.run, highspy.Highs.__init__
 
     def timed_run(highs: highspy.Highs) -> object:
         started = time.perf_counter()
@@ -126,7 +126,14 @@ def rolling(scenario: Scenario, horizon_h: float, replan_h: float) -> Timing:
             raise AssertionError(f"HiGHS ended with {highs.getModelStatus()}")
         return status
 
-    with mock.patch.object(highspy.Highs, "run", timed_run), warnings.catch_warnings(action="ignore"):
+    def quiet(highs: highspy.Highs) -> None:  # else its banner is printed before any option is set
+        create(highs)
+        highs.setOptionValue("output_flag", False)
+
+    with (
+        mock.patch.multiple(highspy.Highs, run=timed_run, __init__=quiet),
+        warnings.catch_warnings(action="ignore"),
+    ):
         started = time.perf_counter()
         network.optimize.optimize_with_rolling_horizon(
             horizon=periods,
