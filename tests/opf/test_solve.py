@@ -94,7 +94,7 @@ def test_restoration_tells_feasible_from_infeasible(monkeypatch, name):
     grid = load_grid(f"pglib:{name}")
     beyond = 1.1 * solve_opf(grid, objective="loadability").objective
     assert solve_opf(with_load(grid, beyond)).status == "infeasible"
-    monkeypatch.setattr("simgrid.optimize.interior_point.driver._JAMMED", 0.0)
+    monkeypatch.setattr("simgrid.optimize.interior_point.driver.JAMMED", 0.0)
     assert solve_opf(grid).objective == pytest.approx(BASELINES[name].objective, rel=1e-4)
 
 

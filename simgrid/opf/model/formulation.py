@@ -159,6 +159,28 @@ class Formulation:
             (value.astype(float), (row, column - layout.size)), (self.row_count, count - layout.size)
         )
 
+        penalty = np.broadcast_to(np.inf, len(network.limit) + 2 * count)  # takes no memory
+        if grid_penalty < np.inf:
+            penalty = grid_penalty * self._grid_leniency()
+
+        y_start = np.zeros(self.row_count)
+        per_site = np.zeros((layout.pattern.sites, 2))
+        per_site[: len(network.vm_min_pu), 0] = 1.0  # active power has a price of about one, reactive of none
+        is_priced = np.arange(layout.blocks) < self.priced_blocks
+        y_start[: layout.size] = layout.pack(np.outer(is_priced, per_site), 0.0)
+        lower, upper, rhs, x_start = map(np.concatenate, (self._lower, self._upper, self._rhs, self._start))
+        overlap = self._overlap()
+        if len(foreign := overlap.variables.foreign):
+            lower[foreign], upper[foreign], cost[:, foreign] = -np.inf, np.inf, 0.0
+        program = Program(
+            layout, border, network, cost, lower, upper, rhs, network.limit, network.span, penalty,
+            self._leniency, x_start, y_start, self.scale, overlap,
+        )  # fmt: skip
+        return network.loaded(program, self._injection_mva)
+
+    def _grid_leniency(self) -> Floats:
+        """Per side, what exceeding a limit of the grid costs; infinite for the devices' limits."""
+        network, layout, count = self.network, self.layout, self.variable_count
         per_row = [
             np.full(len(rows.element), _LENIENCY[rows.kind.split("_")[0]]) for rows in network.limit_rows
         ]
@@ -168,27 +190,16 @@ class Formulation:
         bounds[0, : layout.size] = layout.pack(per_site.ravel(), np.inf)
         per_site[: len(network.vm_min_pu), 1] = _LENIENCY["vm"]
         bounds[1, : layout.size] = layout.pack(per_site.ravel(), np.inf)
-        leniency = np.concatenate([layout.pack(np.concatenate(per_row), np.inf), bounds.ravel()])
-        penalty, first = grid_penalty * leniency, len(network.limit)
+        return np.concatenate([layout.pack(np.concatenate(per_row), np.inf), bounds.ravel()])
+
+    def _leniency(self) -> Floats:
+        """The same with the devices' limits that a user set."""
+        leniency, first = self._grid_leniency(), len(self.network.limit)
         for named in self.named:
             for side, kind in enumerate(named.kinds):
                 if kind:
-                    leniency[first + side * count + named.variables] = DEVICE_LENIENCY
-
-        y_start = np.zeros(self.row_count)
-        per_site[:] = 0.0
-        per_site[: len(network.vm_min_pu), 0] = 1.0  # active power has a price of about one, reactive of none
-        is_priced = np.arange(layout.blocks) < self.priced_blocks
-        y_start[: layout.size] = layout.pack(np.outer(is_priced, per_site), 0.0)
-        lower, upper, rhs, x_start = map(np.concatenate, (self._lower, self._upper, self._rhs, self._start))
-        overlap = self._overlap()
-        if len(foreign := overlap.variables.foreign):
-            lower[foreign], upper[foreign], cost[:, foreign] = -np.inf, np.inf, 0.0
-        program = Program(
-            layout, border, network, cost, lower, upper, rhs, network.limit, network.span, penalty, leniency,
-            x_start, y_start, self.scale, overlap,
-        )  # fmt: skip
-        return network.loaded(program, self._injection_mva)
+                    leniency[first + side * self.variable_count + named.variables] = DEVICE_LENIENCY
+        return leniency
 
     def values(self, solution: Solution, variables: Ints) -> Floats:
         """In MW, Mvar or MWh."""

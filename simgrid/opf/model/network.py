@@ -133,7 +133,8 @@ class AcNetwork:
         )
         self._laws: LoadLaws | None = None
         if len(laws.node):
-            self._laws = LoadLaws(laws, self.layout, polar, scaling, corners["scalers"], corners["tally"])
+            self._law_places = polar, scaling, corners["scalers"], corners["tally"]
+            self._laws = LoadLaws(laws, self.layout, *self._law_places)
             snapshot_mva = np.zeros((1, len(grid.connections)), complex)
             np.add.at(snapshot_mva[0], grid.connections.loads, -(grid.loads.p_mw + 1j * grid.loads.q_mvar))
             self._draws = (
@@ -235,6 +236,16 @@ class AcNetwork:
         if self._laws is not None:
             self._laws.add_curvature(self._draws, x, y, out)
         return out
+
+    def part(self, layout: Layout, first_chunk: int) -> "AcNetwork":
+        """The `Functions` of as many blocks as `layout` has, from this chunk on. Nothing else is cut."""
+        other, first = copy.copy(self), first_chunk * len(layout.lanes)
+        live = self._equations.live[first * len(self._equations.balance_rows) :]
+        other.layout, other._equations = layout, self._equations._replace(live=live)
+        if self._laws is not None:
+            other._laws = LoadLaws(self._laws.terms, layout, *self._law_places)
+            other._draws = self._draws[first : first + layout.blocks]
+        return other
 
     def site_voltages_pu(self, x: Floats, sites: Ints | slice = slice(None)) -> Complexes:
         """[block, site], each in its own frame."""

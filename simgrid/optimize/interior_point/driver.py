@@ -15,14 +15,16 @@ from simgrid._arrays import Floats
 from simgrid.errors import InputError
 from simgrid.optimize.interior_point import restoration
 from simgrid.optimize.interior_point.line_search import InteriorStepper
-from simgrid.optimize.interior_point.memory import require_memory
+from simgrid.optimize.interior_point.memory import is_streamed, require_memory, unstreamed_bytes
 from simgrid.optimize.interior_point.newton import NewtonSystem
 from simgrid.optimize.interior_point.non_interior import NonInteriorStepper
 from simgrid.optimize.interior_point.options import Options
 from simgrid.optimize.interior_point.overlap import WHOLE, Overlap
 from simgrid.optimize.interior_point.program import Layout, Point, Program
+from simgrid.optimize.interior_point.progress import JAMMED, Progress
 from simgrid.optimize.interior_point.residuals import Errors, Problem, State
 from simgrid.optimize.interior_point.starts import Guess, cold_start, warm_start
+from simgrid.optimize.interior_point.streamed.run import solve_streamed
 from simgrid.optimize.interior_point.vectors import largest
 from simgrid.optimize.kkt.across import AcrossSolver
 from simgrid.optimize.kkt.arrowhead import ArrowheadSolver
@@ -30,10 +32,6 @@ from simgrid.optimize.kkt.direct import DirectSolver
 from simgrid.optimize.kkt.protocol import KktSolver
 
 _FEASIBLE = 1e-6
-_JAMMED = 1e6  # multipliers of this size, far from feasibility, mean that the steps have jammed
-_PATIENCE = 60  # iterations in which the error must halve
-_ACCEPTABLE_AFTER = 15  # iterations with the gap closed, after which stationarity may be 100 times coarser
-_SETTLING_SHIFT = 1e-5
 _LARGE_FRONT, _FRONT_PER_BLOCK = 250, 500
 
 _log = logging.getLogger(__package__)
@@ -88,9 +86,9 @@ class _JamWatch:
         self._primal.append(errors.primal)
         if self._is_soft:  # such multipliers may be right, and starting again is cheap
             is_stuck = len(self._primal) > 6 and errors.primal > 0.5 * self._primal[-7]
-            threshold = 1e-4 * _JAMMED if is_stuck else np.inf
+            threshold = 1e-4 * JAMMED if is_stuck else np.inf
         else:
-            threshold = _JAMMED
+            threshold = JAMMED
         is_jammed = errors.primal > 1e-5 and state.processes.max(largest(state.point.y)) > threshold
         return Status.STALLED if is_jammed else None
 
@@ -104,26 +102,28 @@ class InteriorPoint:
     def __init__(
         self, layout: Layout, border: sparse.csc_array, options: Options, overlap: Overlap = WHOLE
     ) -> None:
-        self._layout, self._border, self._overlap = layout, border, overlap
-        self._kkt = choose_kkt(layout, border, options, overlap)
-        # Gondzio's rule: further corrections pay where factoring costs many solves.
-        is_dear = (
-            isinstance(self._kkt, ArrowheadSolver | AcrossSolver) and self._kkt.front_size > _LARGE_FRONT
-        )
-        self._options = replace(options, method=options.method or ("mcc" if is_dear else "pc"))
+        self._layout, self._border, self._overlap, self._given = layout, border, overlap, options
         # glibc hands freed memory back to the system, and faults it in again for the next iteration's
         # vectors, until it has seen one large block freed. This block is never touched.
         np.empty(4_000_000)
 
     def solve(self, program: Program, guess: Guess | None = None, restore: bool = True) -> Solution:
         """Run the method. If it stalls, `restore` feasibility and run again, or find that there is none."""
+        spent = 0
+        if is_streamed(self._layout, self._layout.blocks, self._given):
+            streamed = solve_streamed(program, self._given, guess)
+            if not isinstance(streamed, int):
+                return Solution(Status.OPTIMAL, *streamed)
+            spent = streamed
+            needed = unstreamed_bytes(self._layout, self._layout.blocks, self._border.shape[1], self._given)
+            require_memory(needed, self._given, "A solve in parts found no optimum. " if spent else "")
         problem, options = Problem(program), self._options
         start = (
             partial(cold_start, heuristic=options.start)
             if guess is None
             else partial(warm_start, guess=guess)
         )
-        run = _run(problem, self._kkt, options, start, 0, _JamWatch(problem))
+        run = _run(problem, self._kkt, options, start, spent, _JamWatch(problem))
         if run.status is Status.STALLED and problem.is_soft:
             # Penalties are being paid, so the multipliers are of their size, and μ has to start there.
             start = partial(cold_start, mu=0.1 * problem.processes.max(problem.penalty.max(initial=0.0)))
@@ -162,6 +162,18 @@ class InteriorPoint:
         return _Run(Status.INFEASIBLE if status is Status.OPTIMAL else status, state, spent)
 
     @cached_property
+    def _kkt(self) -> KktSolver:
+        """Made when first needed, which for a streamed solve is never."""
+        return choose_kkt(self._layout, self._border, self._given, self._overlap)
+
+    @cached_property
+    def _options(self) -> Options:
+        """With a method by Gondzio's rule: further corrections pay where factoring costs many solves."""
+        kkt = self._kkt
+        is_dear = isinstance(kkt, ArrowheadSolver | AcrossSolver) and kkt.front_size > _LARGE_FRONT
+        return replace(self._given, method=self._given.method or ("mcc" if is_dear else "pc"))
+
+    @cached_property
     def _elastic(self) -> tuple[sparse.csc_array, KktSolver]:
         border = restoration.elastic_border(self._border)
         return border, choose_kkt(self._layout, border, self._options, self._overlap)
@@ -182,8 +194,7 @@ def _run(
     problem.overlap.rows.align(point.y)
     state = problem.evaluate(point)
     del point
-    tolerance, shift, least_shift = options.tolerance, 0.0, 0.0
-    best, best_at, closed, last_primal = np.inf, spent, 0, np.inf
+    progress, shift = Progress(options.tolerance, problem.pairs), 0.0
     for iteration in range(spent, options.max_iterations + 1):
         errors = stepper.errors(state)
         _log.debug(
@@ -192,29 +203,19 @@ def _run(
             state.objective / problem.scale,
             *errors,
         )
-        size = abs(state.objective - state.penalties) + 1e-3 * state.penalties
-        gap_wanted = tolerance * max(size, 1e-4 * problem.pairs)
-        closed += errors.gap <= gap_wanted
-        dual_wanted = (10 if closed <= _ACCEPTABLE_AFTER else 1000) * tolerance
-        if errors.dual <= dual_wanted and errors.gap <= gap_wanted:
-            is_stuck = errors.primal > 0.5 * last_primal
-            if errors.primal <= 0.1 * tolerance or (is_stuck and errors.primal <= _rounding(state)):
-                return _Run(Status.OPTIMAL, state, iteration)
-        last_primal = errors.primal
+        progress.observe(errors, state.objective, state.penalties, partial(_steepest, state))
+        if progress.is_optimal:
+            return _Run(Status.OPTIMAL, state, iteration)
         if state.objective < -1e10 and problem.processes.max(largest(state.point.x)) > 1e9:
             return _Run(Status.UNBOUNDED, state, iteration)
-        if sum(errors) < 0.5 * best:
-            best, best_at = sum(errors), iteration
-        if not sum(errors) < np.inf or iteration > best_at + _PATIENCE:
+        if progress.is_stalled:
             return _Run(Status.STALLED, state, iteration)
         if status := early_end(state, errors):
             return _Run(status, state, iteration)
         if iteration == options.max_iterations:
             break
 
-        # Once only feasibility is missing, a growing shift stops the drift along flat valleys.
-        is_settling = errors.gap <= 2 * gap_wanted and errors.dual <= dual_wanted
-        least_shift = min(max(10 * least_shift, _SETTLING_SHIFT), 1.0) if is_settling else least_shift / 100
+        least_shift, gap_wanted = progress.least_shift, progress.gap_wanted
         system = NewtonSystem(problem, kkt, state, *stepper.slopes(state, errors, gap_wanted))
         is_factored = system.factor(least_shift, shift, options.curvature == "inertia")
         following = stepper.advance(system) if is_factored else None
@@ -225,13 +226,9 @@ def _run(
     return _Run(Status.ITERATION_LIMIT, state, options.max_iterations)
 
 
-def _rounding(state: State) -> float:
-    """The residual that rounding alone leaves in a balance, up to what still counts as feasible.
-
-    A branch of almost no impedance turns the last bit of a voltage into more than the tolerance.
-    """
-    steepest = state.processes.max(largest(state.evaluation.jacobian))
-    return min(4 * float(np.finfo(float).eps) * steepest, _FEASIBLE)
+def _steepest(state: State) -> float:
+    """The largest derivative of a balance."""
+    return state.processes.max(largest(state.evaluation.jacobian))
 
 
 def choose_kkt(

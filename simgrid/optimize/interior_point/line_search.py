@@ -66,7 +66,7 @@ class InteriorStepper:
         elif self._scheme == "box":
             dual = min(dual, _box_length(problem.processes, point, step, primal, mu))
         state = problem.evaluate(moved(point, step, primal, dual))
-        _reset_slacks(state.point.s, state.residuals.side[: len(problem.program.limit)])
+        reset_slacks(state.point.s, state.residuals.side[: len(problem.program.limit)])
         return state, primal
 
     def _search(self, system: NewtonSystem, mu: float, first: State) -> State | None:
@@ -133,7 +133,7 @@ def _box_length(processes: Communicator, point: Point, step: Point, primal: floa
 
 
 @kernel
-def _reset_slacks(s: Floats, residual: Floats) -> None:
+def reset_slacks(s: Floats, residual: Floats) -> None:
     """A row of h that has room takes it as its slack: curvature far from a limit is no violation."""
     for k in range(len(residual)):
         if residual[k] < 0.5 * s[k]:

@@ -7,6 +7,7 @@ b = s. Eliminating Δs and Δz, with Σ = a/b, leaves
     [ J                    0  ] [Δy] = − [ equality                    ]
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -39,6 +40,17 @@ class _Pairs(NamedTuple):
     soft: Ints
 
 
+def shifts(least: float, last: float) -> Iterator[float]:
+    """The δ to try in turn, from the `least` on. `last` is the latest that an iteration needed, or zero."""
+    shift = least
+    while shift <= _MAX_SHIFT:
+        yield shift
+        if shift > least or shift >= 1e-4:
+            shift *= 8 if last else 100
+        else:
+            shift = max(last / 3, 3 * least, 1e-8) if last else 1e-4
+
+
 class NewtonSystem:
     """Factored once, solved for as many right-hand sides as a method likes."""
 
@@ -55,20 +67,19 @@ class NewtonSystem:
 
     def factor(self, least_shift: float, last_shift: float, by_inertia: bool) -> bool:
         """Find a δ for which the step goes downhill: Wächter and Biegler's algorithm IC."""
-        problem, state = self.problem, self.state
-        dual = (problem.rows - 1.0) * RIGID - _DUAL_FLOOR
-        self.shift = least_shift
-        while self.shift <= _MAX_SHIFT:
-            primal = np.empty(len(problem.free))
-            _diagonal(state.curvature, self._pairs.sigma, problem.free, self.shift + _PRIMAL_FLOOR, primal)
-            self._kkt.factor(KktMatrix(self._condensed, state.evaluation.jacobian, primal, dual))
-            if self._kkt.inertia() == problem.row_count if by_inertia else self._curves_upwards(primal):
+        for shift in shifts(least_shift, last_shift):
+            primal = self.factor_with(shift)
+            if self._kkt.inertia() == self.problem.row_count if by_inertia else self._curves_upwards(primal):
                 return True
-            if self.shift > least_shift or self.shift >= 1e-4:
-                self.shift *= 8 if last_shift else 100
-            else:
-                self.shift = max(last_shift / 3, 3 * least_shift, 1e-8) if last_shift else 1e-4
         return False
+
+    def factor_with(self, shift: float) -> Floats:
+        """Factor the matrix with this δ. Returns the diagonal that was added to the Hessian."""
+        problem, state, self.shift = self.problem, self.state, shift
+        primal, dual = np.empty(len(problem.free)), (problem.rows - 1.0) * RIGID - _DUAL_FLOOR
+        _diagonal(state.curvature, self._pairs.sigma, problem.free, shift + _PRIMAL_FLOOR, primal)
+        self._kkt.factor(KktMatrix(self._condensed, state.evaluation.jacobian, primal, dual))
+        return primal
 
     def _curves_upwards(self, diagonal: Floats) -> bool:
         """The inertia-free test of Chiang and Zavala on the tangential step: ΔxᵀWΔx ≥ κ‖Δx‖²."""
@@ -99,17 +110,21 @@ class NewtonSystem:
     def solve(self, aim: Floats, residuals: Residuals | None = None) -> Point:
         """The step that removes the residuals, by default those of the current point."""
         problem, gradients = self.problem, self.state.evaluation.gradients
-        dual, equality, side = residuals or self.state.residuals
-        ds, dz = np.empty(len(aim)), np.empty(len(aim))
-        _pull(*self._pairs, side, aim, dz)
-        dx, dy = -dual, -equality
-        add_side_transpose(*problem.blocks, gradients, dz, dx)
+        dx, dy, dz = self.right_side(aim, residuals or self.state.residuals)
+        ds = np.empty(len(aim))
         self._kkt.solve(dx, dy)
         dx *= problem.free
         dy *= problem.rows
         side_product(*problem.blocks, gradients, dx, ds)
         _recover(*self._pairs, aim, ds, dz)
         return Point(dx, dy, ds, dz)
+
+    def right_side(self, aim: Floats, residuals: Residuals) -> tuple[Floats, Floats, Floats]:
+        """The two parts of the right-hand side once Δs and Δz are eliminated, and minus the Δz of Δx = 0."""
+        pull, dx, dy = np.empty(len(aim)), -residuals.dual, -residuals.equality
+        _pull(*self._pairs, residuals.side, aim, pull)
+        add_side_transpose(*self.problem.blocks, self.state.evaluation.gradients, pull, dx)
+        return dx, dy, pull
 
     def refined(self, step: Point, residuals: Residuals | None = None) -> Point:
         """Iterative refinement on the system before elimination, for as long as it pays."""
@@ -121,7 +136,7 @@ class NewtonSystem:
         def size(of: Residuals) -> float:
             return problem.processes.max(max(largest_product(of.dual, weight), largest(of.equality)))
 
-        left = self._left_over(step, wanted)
+        left = self.left_over(step, wanted)
         error, enough = size(left), max(1e-4 * size(wanted), 1e-10)
         for _ in range(6):
             if not error > enough:
@@ -129,7 +144,7 @@ class NewtonSystem:
             better = self.solve(np.zeros(len(step.s)), left)
             for correction, part in zip(better, step, strict=True):
                 correction += part
-            left = self._left_over(better, wanted)
+            left = self.left_over(better, wanted)
             before, error = error, size(left)
             if error < before:
                 step = better
@@ -159,7 +174,8 @@ class NewtonSystem:
         result *= self.problem.rows
         return result
 
-    def _left_over(self, step: Point, wanted: Residuals) -> Residuals:
+    def left_over(self, step: Point, wanted: Residuals) -> Residuals:
+        """What a step leaves of the residuals that it was to remove, in the system before elimination."""
         problem, at = self.problem, self.state.evaluation
         dual = wanted.dual + (self.state.curvature + self.shift) * step.x
         add_tile_product(*problem.blocks, self._hessian, False, step.x, dual)

@@ -9,6 +9,7 @@ matrix A. Vectors list the blocks' entries first, in chunks (see `lanes`), and t
 The *sides* are all inequalities in one vector, q(x) = (h(x), −x, x) ≤ (limit, −lower, upper).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -118,6 +119,9 @@ class Functions(Protocol):
     def hessian(self, x: Floats, at: Evaluation, y: Floats, z: Floats) -> Floats:
         """The tiles of ∇²(y·g + z·h)."""
 
+    def part(self, layout: Layout, first_chunk: int) -> "Functions":
+        """The functions of as many blocks as `layout` has, from this chunk on."""
+
 
 @dataclass(frozen=True, eq=False)
 class Program:
@@ -133,11 +137,16 @@ class Program:
     limit: Floats  # inf drops the row
     span: Floats  # per row of h, the room that it typically has
     penalty: Floats  # per side, the cost of exceeding it by one; inf makes it hard
-    leniency: Floats  # per side, the same while looking for a feasible point
+    make_leniency: Callable[[], Floats]
     x_start: Floats
     y_start: Floats  # as a multiple of the typical cost gradient
     scale: float | None = None  # for the objective; None makes that gradient one
     overlap: Overlap = WHOLE  # where this is one process's part of the programme
+
+    @property
+    def leniency(self) -> Floats:
+        """The `penalty` while looking for a feasible point. It is rarely needed, so it isn't stored."""
+        return self.make_leniency()
 
 
 class Point(NamedTuple):
