@@ -19,6 +19,7 @@ from simgrid.opf.model.constraints import BalanceTerms, BranchEnds, LimitRows, j
 from simgrid.opf.model.load_laws import LoadLaws, law_terms
 from simgrid.opf.model.no_load import no_load_voltages, typical_power_mw
 from simgrid.opf.model.sites import Extras, Sites, Taps, Tiles
+from simgrid.optimize.interior_point.pieces import by_chunks
 from simgrid.optimize.interior_point.program import Evaluation, Layout, Pattern, Program
 
 __all__ = ["AcNetwork", "Extras", "Taps"]
@@ -224,7 +225,11 @@ class AcNetwork:
         layout, pattern = self.layout, self.layout.pattern
         limits, tiles = (len(part) * layout.padded_blocks for part in (pattern.limit_tiles, pattern.tile_row))
         out = Evaluation(*map(aligned_empty, (layout.size, limits, 4 * tiles, 4 * limits, layout.size)))
-        flows.evaluate(self._equations, pattern, layout.lanes, layout.chunks, x, out)
+
+        def fill(chunks: int, live: Floats, x: Floats, *parts: Floats) -> None:
+            flows.evaluate(self._with_live(live), pattern, layout.lanes, chunks, x, Evaluation(*parts))
+
+        by_chunks(fill, layout.chunks, self._equations.live, x[: layout.size], *out)
         if self._laws is not None:
             self._laws.add_values(self._draws, x, out)
         return out
@@ -232,16 +237,28 @@ class AcNetwork:
     def hessian(self, x: Floats, at: Evaluation, y: Floats, z: Floats) -> Floats:
         """The tiles of ∇²(y·g + z·h)."""
         layout, out = self.layout, aligned_empty(len(at.jacobian))
-        flows.hessian(self._equations, layout.pattern, layout.lanes, layout.chunks, x, at.kept, (y, z), out)
+
+        def fill(
+            chunks: int, live: Floats, x: Floats, kept: Floats, y: Floats, z: Floats, out: Floats
+        ) -> None:
+            flows.hessian(self._with_live(live), layout.pattern, layout.lanes, chunks, x, kept, (y, z), out)
+
+        own = x[: layout.size], at.kept, y[: layout.size], z[: len(at.h)]
+        by_chunks(fill, layout.chunks, self._equations.live, *own, out)
         if self._laws is not None:
             self._laws.add_curvature(self._draws, x, y, out)
         return out
 
+    def _with_live(self, live: Floats) -> flows.Equations:
+        """The equations of the blocks that this piece of their `live` belongs to."""
+        return self._equations if live is self._equations.live else self._equations._replace(live=live)
+
     def part(self, layout: Layout, first_chunk: int) -> "AcNetwork":
         """The `Functions` of as many blocks as `layout` has, from this chunk on. Nothing else is cut."""
         other, first = copy.copy(self), first_chunk * len(layout.lanes)
-        live = self._equations.live[first * len(self._equations.balance_rows) :]
-        other.layout, other._equations = layout, self._equations._replace(live=live)
+        terms = len(self._equations.balance_rows)
+        live = self._equations.live[first * terms : (first + layout.padded_blocks) * terms]
+        other.layout, other._equations = layout, self._with_live(live)
         if self._laws is not None:
             other._laws = LoadLaws(self._laws.terms, layout, *self._law_places)
             other._draws = self._draws[first : first + layout.blocks]

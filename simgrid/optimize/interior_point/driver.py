@@ -20,6 +20,7 @@ from simgrid.optimize.interior_point.newton import NewtonSystem
 from simgrid.optimize.interior_point.non_interior import NonInteriorStepper
 from simgrid.optimize.interior_point.options import Options
 from simgrid.optimize.interior_point.overlap import WHOLE, Overlap
+from simgrid.optimize.interior_point.pieces import on_threads
 from simgrid.optimize.interior_point.program import Layout, Point, Program
 from simgrid.optimize.interior_point.progress import JAMMED, Progress
 from simgrid.optimize.interior_point.residuals import Errors, Problem, State
@@ -117,6 +118,13 @@ class InteriorPoint:
             spent = streamed
             needed = unstreamed_bytes(self._layout, self._layout.blocks, self._border.shape[1], self._given)
             require_memory(needed, self._given, "A solve in parts found no optimum. " if spent else "")
+        # Processes divide the cores among themselves, so there the vectors stay on one thread by default.
+        threads = self._given.threads or (1 if self._overlap.processes.size > 1 else None)
+        with on_threads(threads, len(program.penalty)):
+            return self._solve_whole(program, guess, restore, spent)
+
+    def _solve_whole(self, program: Program, guess: Guess | None, restore: bool, spent: int) -> Solution:
+        """`solve` with all derivatives in memory at once, after `spent` iterations."""
         problem, options = Problem(program), self._options
         start = (
             partial(cold_start, heuristic=options.start)

@@ -7,7 +7,7 @@ b = s. Eliminating Δs and Δz, with Σ = a/b, leaves
     [ J                    0  ] [Δy] = − [ equality                    ]
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,11 +16,11 @@ import numpy as np
 from simgrid._arrays import Floats, Ints
 from simgrid.kernels.compiling import kernel
 from simgrid.kernels.lanes import aligned_empty, raw
+from simgrid.optimize.interior_point.pieces import by_entries
 from simgrid.optimize.interior_point.products import (
     add_side_curvature,
     add_side_transpose,
     add_sparse_product,
-    add_tile_product,
     side_product,
 )
 from simgrid.optimize.interior_point.program import Point
@@ -58,7 +58,7 @@ class NewtonSystem:
         self.problem, self.state, self._kkt = problem, state, kkt
         point, at = state.point, state.evaluation
         self._pairs = _Pairs(np.empty(len(a)), b, np.empty(len(problem.bound)), problem.soft)
-        _weigh(a, *self._pairs)
+        self._by_pairs(_weigh, a, *self._pairs)
         self._hessian = problem.program.functions.hessian(point.x, at, point.y, point.z)
         self._condensed = aligned_empty(len(self._hessian))
         self._condensed[:] = self._hessian
@@ -86,7 +86,7 @@ class NewtonSystem:
         dual, equality, side = self.state.residuals
         dx = self.solve(self.aim(0.0), Residuals(dual, 0 * equality, side)).x
         product = diagonal * dx
-        add_tile_product(*self.problem.blocks, self._condensed, False, dx, product)
+        self.problem.add_product(self._condensed, False, dx, product)
         curvature, length = self.problem.processes.sums(dx @ product, dx @ dx)
         return bool(curvature >= 1e-11 * length)
 
@@ -94,7 +94,17 @@ class NewtonSystem:
         """μ − s·z − weight·Δs·Δz: the right-hand side of the complementarity rows, Torres (4.9)."""
         point = self.state.point
         out = np.empty(len(point.s))
-        _aim(mu, point.s, point.z, weight if step else 0.0, (step or point).s, (step or point).z, out)
+        by_entries(
+            _aim,
+            len(out),
+            mu,
+            point.s,
+            point.z,
+            weight if step else 0.0,
+            (step or point).s,
+            (step or point).z,
+            out,
+        )
         return out
 
     @cached_property
@@ -116,13 +126,13 @@ class NewtonSystem:
         dx *= problem.free
         dy *= problem.rows
         side_product(*problem.blocks, gradients, dx, ds)
-        _recover(*self._pairs, aim, ds, dz)
+        self._by_pairs(_recover, *self._pairs, aim, ds, dz)
         return Point(dx, dy, ds, dz)
 
     def right_side(self, aim: Floats, residuals: Residuals) -> tuple[Floats, Floats, Floats]:
         """The two parts of the right-hand side once Δs and Δz are eliminated, and minus the Δz of Δx = 0."""
         pull, dx, dy = np.empty(len(aim)), -residuals.dual, -residuals.equality
-        _pull(*self._pairs, residuals.side, aim, pull)
+        self._by_pairs(_pull, *self._pairs, residuals.side, aim, pull)
         add_side_transpose(*self.problem.blocks, self.state.evaluation.gradients, pull, dx)
         return dx, dy, pull
 
@@ -166,9 +176,13 @@ class NewtonSystem:
         change *= problem.present[: len(side)]
         return Residuals(dual, self._linear_equality(length * step.x, equality), side + length * change)
 
+    def _by_pairs(self, work: Callable[..., None], *arguments: np.ndarray) -> None:
+        """Run a kernel over all pairs: in pieces, unless soft sides tie entries that lie far apart."""
+        by_entries(work, 0 if len(self._pairs.soft) else len(self._pairs.sigma), *arguments)
+
     def _linear_equality(self, dx: Floats, equality: Floats) -> Floats:
         result = equality.copy()
-        add_tile_product(*self.problem.blocks, self.state.evaluation.jacobian, False, dx, result)
+        self.problem.add_product(self.state.evaluation.jacobian, False, dx, result)
         add_sparse_product(*self.problem.border, dx, result)
         self.problem.overlap.rows.collect(result)
         result *= self.problem.rows
@@ -178,7 +192,7 @@ class NewtonSystem:
         """What a step leaves of the residuals that it was to remove, in the system before elimination."""
         problem, at = self.problem, self.state.evaluation
         dual = wanted.dual + (self.state.curvature + self.shift) * step.x
-        add_tile_product(*problem.blocks, self._hessian, False, step.x, dual)
+        problem.add_product(self._hessian, False, step.x, dual)
         problem.add_transposed(at, step.y, step.z, dual)
         return Residuals(dual, self._linear_equality(step.x, wanted.equality), problem.no_side_residual)
 

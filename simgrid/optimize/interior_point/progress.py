@@ -23,7 +23,9 @@ class Progress:
         self.gap_wanted = 0.0
         self.least_shift = 0.0  # the smallest δ that the next step may add to the Hessian's diagonal
 
-    def observe(self, errors: Errors, objective: float, penalties: float, steepest: Callable[[], float]) -> None:
+    def observe(
+        self, errors: Errors, objective: float, penalties: float, steepest: Callable[[], float]
+    ) -> None:
         """Take note of a new iterate. The scaled `objective` includes the `penalties`.
 
         `steepest` gives the largest derivative of a balance. A branch of almost no impedance turns the last

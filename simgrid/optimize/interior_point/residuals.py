@@ -11,6 +11,7 @@ from simgrid._arrays import Floats, Ints
 from simgrid._communicator import Communicator
 from simgrid.kernels.compiling import kernel
 from simgrid.kernels.lanes import raw
+from simgrid.optimize.interior_point.pieces import by_chunks, by_entries
 from simgrid.optimize.interior_point.products import (
     Columns,
     add_side_transpose,
@@ -125,9 +126,18 @@ class Problem:
             point, at, objective + penalties, penalties, gradient, curvature, residuals, self.processes
         )
 
+    def add_product(self, tiles: Floats, transposed: bool, x: Floats, out: Floats) -> None:
+        """out += M·x or Mᵀ·x for a matrix in the blocks' tiles."""
+        (pattern, lanes, chunks), size = self.blocks, self.program.layout.size
+
+        def multiply(count: int, tiles: Floats, x: Floats, out: Floats) -> None:
+            add_tile_product(pattern, lanes, count, tiles, transposed, x, out)
+
+        by_chunks(multiply, chunks, tiles, x[:size], out[:size])
+
     def add_transposed(self, at: Evaluation, y: Floats, z: Floats, out: Floats) -> None:
         """out += Jᵀy + ∇qᵀz, then zero at the fixed variables."""
-        add_tile_product(*self.blocks, at.jacobian, True, y, out)
+        self.add_product(at.jacobian, True, y, out)
         add_sparse_product(self.border.column, self.border.row, self.border.value, y, out)
         add_side_transpose(*self.blocks, at.gradients, z, out)
         self.overlap.variables.collect(out)
@@ -159,14 +169,17 @@ class Problem:
 
 def step_lengths(point: Point, step: Point, fraction: float = 1.0) -> tuple[float, float]:
     """The longest primal and dual steps that keep s and z positive."""
-    return longest_step(point.s, step.s, fraction), longest_step(point.z, step.z, fraction)
+    return (
+        min(by_entries(longest_step, len(point.s), point.s, step.s, fraction)),
+        min(by_entries(longest_step, len(point.z), point.z, step.z, fraction)),
+    )
 
 
 def moved(point: Point, step: Point, primal: float, dual: float) -> Point:
     """Torres (3.26–27)."""
     result = Point(*(np.empty(len(part)) for part in point))
     for values, length, change, out in zip(point, (primal, dual, primal, dual), step, result, strict=True):
-        move(values, length, change, out)
+        by_entries(move, len(out), values, length, change, out)
     return result
 
 
