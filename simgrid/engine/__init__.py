@@ -1,5 +1,6 @@
 """The simulation: processes, devices, the controller protocol, the main loop and the recorder."""
 
+from simgrid.engine.batches import Batch, Curtailed
 from simgrid.engine.chain import setup_of
 from simgrid.engine.devices.batteries import BatteryState
 from simgrid.engine.devices.ev_physics import EvState
@@ -13,8 +14,10 @@ from simgrid.engine.world import World
 
 __all__ = [
     "SPAN_INTERVALS",
+    "Batch",
     "BatteryState",
     "Controller",
+    "Curtailed",
     "EvState",
     "Forecast",
     "GridState",

@@ -53,7 +53,7 @@ class Chain:
             try:
                 controller.begin_span()
             except Exception as error:
-                raise _failure(name, system, error) from error
+                raise failure_of(name, system, error) from error
 
     def decide(self, system: System, applied: Applied, log: ControlLog) -> Applied:
         """The setpoints of the present interval, once each controller has had its say after `applied`."""
@@ -69,7 +69,7 @@ class Chain:
                 if asked is not None:
                     applied, observation = carry_out(asked, system, applied, log), None
             except (Exception, SystemExit) as error:
-                raise _failure(name, system, error) from error
+                raise failure_of(name, system, error) from error
         return applied
 
     def can_resume(self) -> bool:
@@ -106,7 +106,8 @@ class Chain:
                 yield f"controller.{place}.{path}", reduce(getattr, parts, controller), attribute
 
 
-def _failure(name: str, system: System, error: BaseException) -> ControllerError:
+def failure_of(name: str, system: System, error: BaseException) -> ControllerError:
+    """The error for a controller that raised in the present interval."""
     place = f"{system.scenario.time.at(system.interval):%Y-%m-%d %H:%M} UTC"
     return ControllerError(
         f"controller '{name}' failed at {place} (interval {system.interval}): {cause_of(error)}"

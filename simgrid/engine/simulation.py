@@ -58,7 +58,7 @@ class Simulation:
                 if process := device.process(clock.env):
                     clock.env.process(process)
 
-            skip_from = None if on_interval else skipper(system, chain)
+            skip_from = None if on_interval else skipper(system, chain, None if self._processes else log)
             row = skip_from(0) if skip_from else 0
             while clock.run_through(first + row):  # EVs come and go; a user's process can end the span
                 if self.abandoned:

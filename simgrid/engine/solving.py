@@ -74,6 +74,10 @@ class PowerFlows:
         self._changed[row] = changed
         self.hold(row, solver)
 
+    def mark_changed(self, rows: Ints) -> None:
+        """Note that the injections of these rows, which the clock skips, differ from the schedule."""
+        self._changed[rows] = True
+
     def settle(self, end: int) -> None:
         """Fill in the flows of every row before `end`: from a block if one holds it, else by solving."""
         span, unsolved = self._span, dict[Solver, list[Ints]]()

@@ -164,13 +164,18 @@ class Solver:
         """Solve every row. Returns the voltages, the limits' excesses and the slacks' powers, by row."""
         count = len(injection_pu)
         self._check(injection_pu, None, 2)
-        v_pu, excess = np.empty((count, self._conductors), complex), np.empty((count, self._sizes[2]))
+        v_pu = np.empty((count, self._conductors), complex)
         flows = self._shared.flows
         if flows is None or len(flows.flags) < count:
             flows = self._shared.flows = self.new_flows(count)
         self._solve_sorted(injection_pu, np.arange(count, dtype=np.int64), flows, v_pu)
-        _measure_rows(self.limits, v_pu, excess)
-        return v_pu, excess, flows.slack_pu[:, :count].copy().T
+        return v_pu, self.excess_of(v_pu), flows.slack_pu[:, :count].copy().T
+
+    def excess_of(self, v_pu: Complexes) -> Floats:
+        """[row, limit]: `Measured.excess` for each row of solved states."""
+        self._check(v_pu, v_pu, 2)
+        _measure_rows(self.limits, v_pu, excess := np.empty((len(v_pu), self._sizes[2])))
+        return excess
 
     def gradients(
         self, injection_pu: Complexes, v_pu: Complexes, rows: ArrayLike, limits: ArrayLike, places: ArrayLike

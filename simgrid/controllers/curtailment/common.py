@@ -7,6 +7,7 @@ from pydantic import Field
 
 from simgrid._arrays import Complexes, Floats
 from simgrid.engine import Observation, Setpoints
+from simgrid.grid.curves import Curves
 from simgrid.opf.curtailment.causes import Causes, Solved
 from simgrid.opf.curtailment.problem import Method, Outcome, Task
 
@@ -20,13 +21,17 @@ _BELOW_CURVE = 1e-6  # the share by which a setpoint stays under a curve's cap, 
 _CURVE_ROUNDS = 10
 
 
+def can_cut(curves: Curves | None) -> bool:
+    """Whether any of these curves can take active power off a plant's setpoint."""
+    return curves is not None and (curves.volt_watt is not None or bool(np.any(curves.reactive_first)))
+
+
 def under_the_curves(observation: Observation) -> Observation:
     """The same state, with each plant set to what its curves let it give, so that less has an effect.
 
     It is the observation itself if no curve can cut active power.
     """
-    curves = observation.curves
-    if not curves or (curves.volt_watt is None and not np.any(curves.reactive_first)):
+    if not can_cut(observation.curves):
         return observation
     return observation.after(Setpoints(renewable_p_mw=observation.renewable_p_mw * (1 - _BELOW_CURVE)))
 

@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from simgrid._arrays import Floats, Ints
-from simgrid.controllers.curtailment.common import MinEffect, follow_caps, under_the_curves
+from simgrid.controllers.curtailment.common import MinEffect, can_cut, follow_caps, under_the_curves
 from simgrid.controllers.curtailment.fairness import Redistribution, YearlyCap
-from simgrid.engine import Controller, Observation, Setpoints, Setup
+from simgrid.engine import Batch, Controller, Curtailed, Observation, Setpoints, Setup
 from simgrid.errors import InputError, suggest
 from simgrid.grid.model import Grid
 from simgrid.opf.curtailment.causes import Causes, ExplainingControlSpace, Solved
@@ -245,6 +245,24 @@ class Dca(Opf):
             self._method = VoltageSpace()
         if self._redistribution:
             self._redistribution = Redistribution(self.fairness, self.min_effect)
+
+    def curtail_batch(self, batch: Batch) -> Curtailed | None:
+        """Decide intervals in turn, for as long as one warm-started solve keeps all limits."""
+        has_more_to_do = self.reactive_power or self.trim or self._redistribution or self.space != "control"
+        if has_more_to_do or can_cut(batch.solver.curves):
+            return None
+        method, controls, base_mva = self._control_space, self._controls, self._setup.grid.base_mva
+        cut_pu, iterations, causes = batch.available_mw / base_mva, [], []
+        for row, (places_pu, v_pu) in enumerate(zip(batch.places_pu, batch.v_pu, strict=True)):
+            controls.upper_pu[:] = cut_pu[row]
+            outcome, cut_pu[row], taken = method.solve(Task(batch.solver, controls, places_pu, v_pu))
+            if outcome != Outcome.OPTIMAL:
+                break
+            iterations.append(taken)
+            causes += [[row, *cause] for cause in method.causes(cut_pu[row])]
+        rows = np.arange(len(iterations))
+        p_mw = batch.available_mw[rows] - cut_pu[rows] * base_mva
+        return Curtailed(rows, p_mw, np.array(iterations, np.int64), causes)
 
     def _knows_phases(self) -> bool:
         return self.space == "control"

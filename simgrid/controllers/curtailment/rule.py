@@ -8,10 +8,11 @@ import numpy as np
 from pydantic import Field
 
 from simgrid._arrays import Bools, Floats, Ints
-from simgrid.controllers.curtailment.common import MinEffect, under_the_curves
-from simgrid.engine import Controller, GridState, Observation, Setpoints, Setup
+from simgrid.controllers.curtailment.common import MinEffect, can_cut, under_the_curves
+from simgrid.engine import Batch, Controller, Curtailed, GridState, Observation, Setpoints, Setup
 from simgrid.opf.curtailment.causes import Causes, Solved, cut_of, last_to_clear
 from simgrid.opf.curtailment.sensitivity import MIN_EFFECT, Kind, effects, is_real, list_limits
+from simgrid.powerflow.limits import NOT_CONVERGED, OVERLOAD, OVERVOLTAGE
 
 Fraction = Annotated[float, Field(ge=0, le=1)]
 _NO_STAGE = -1
@@ -45,6 +46,8 @@ class Rule(Controller):
     ] = 0.0
     min_effect: MinEffect = MIN_EFFECT
 
+    independent_spans = True
+
     def start(self, setup: Setup) -> None:
         """Turn the fractions into a cap per stage and plant."""
         fractions = sorted(self.stages, reverse=True) if self.fraction is None else [self.fraction]
@@ -54,7 +57,7 @@ class Rule(Controller):
         self._per_mva = 1 / setup.grid.base_mva
         self._hold_intervals = math.ceil(60 * self.hold_minutes / setup.time.step_s)
         self._held, self._held_until, self._held_for = 0, 0, 0
-        self.only_on_violation = self._hold_intervals <= 1
+        self.only_on_violation = self.independent_spans = self._hold_intervals <= 1
         self.remembers = ("_held", "_held_until") + ("_held_for",) * (self._hold_intervals > 1)
 
     def control(self, observation: Observation) -> Setpoints | None:
@@ -69,6 +72,26 @@ class Rule(Controller):
             if setpoints and setpoints.causes:
                 self._held_for = int(setpoints.causes[0][0])
         return setpoints
+
+    def curtail_batch(self, batch: Batch) -> Curtailed | None:
+        """Decide the intervals in which a stage leaves all limits kept, solving them side by side."""
+        solver, set_mw, tolerance = batch.solver, batch.available_mw, batch.solver.catalogue.tolerance
+        if can_cut(solver.curves):
+            return None
+        rows = np.flatnonzero(batch.flags & (OVERVOLTAGE | OVERLOAD | NOT_CONVERGED))
+        before, p_mw, causes = solver.excess_of(batch.v_pu[rows]), set_mw.copy(), []
+        is_decided = np.zeros(len(set_mw), bool)
+        for cap_mw in self._caps_mw:
+            if not len(rows):
+                break
+            p_mw[rows], injection_pu = np.minimum(set_mw[rows], cap_mw), batch.places_pu[rows]
+            injection_pu.real[:, self._places] -= (set_mw[rows] - p_mw[rows]) * self._per_mva
+            excess = solver.solve_many(injection_pu)[1]
+            is_decided[rows] = cleared = (excess <= tolerance).all(axis=1)
+            for k, row in zip(np.flatnonzero(cleared).tolist(), rows[cleared].tolist(), strict=True):
+                causes.append([row, *_cleared(before[k], excess[k], tolerance, set_mw[row], p_mw[row])[0]])
+            rows, before = rows[~cleared], excess[~cleared]
+        return Curtailed(np.flatnonzero(is_decided), p_mw[is_decided], None, causes)
 
     def _needed(self, observation: Observation) -> tuple[int, Setpoints]:
         """The stage for all plants, and the setpoints."""

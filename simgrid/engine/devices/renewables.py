@@ -90,6 +90,13 @@ class Renewables(Device):
         if "renewable_q_mvar" in applied:
             self._q_mvar[row], self._has_q[row] = applied["renewable_q_mvar"], True
 
+    def curtail_rows(self, rows: Ints, p_mw: Floats) -> None:
+        """`clip`, `finish` and `inject` at once, for the in-feed [row, plant] of skipped rows."""
+        available_mw = self._available_mw[rows]
+        self._curtailed_mw[rows] = cut_mw = available_mw - p_mw.clip(0, available_mw)
+        self._is_curtailed[rows] = True
+        self.span.injection_pu.real[rows[:, None], self._connection] -= self.to_pu.real * cut_mw
+
     def take_outputs(self, rows: slice, solver: Solver) -> None:
         """Replace the setpoints of settled rows by what the plants really gave on the solver's curves."""
         span, laws, curves = self.span, solver.network.laws, solver.curves

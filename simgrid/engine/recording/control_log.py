@@ -51,6 +51,14 @@ class ControlLog:
         if report.infeasible:
             self._infeasible[row] = True
 
+    def note_batch(self, rows: Ints, seconds: float, iterations: Ints | None, causes: Floats) -> None:
+        """Add the report on rows that were decided together. They share the time equally."""
+        self.seconds[rows] += seconds / len(rows)
+        if iterations is not None:
+            self._solves[rows] += 1
+            self._iterations[rows] += iterations
+        self._causes += causes.ravel().tolist()
+
     def _limits(self, given: Any) -> Ints:
         limits, count = np.array(given).ravel(), len(self._system.solver.catalogue)
         if limits.dtype.kind not in "iu" or limits.min() < 0 or limits.max() >= count:
@@ -92,7 +100,7 @@ class ControlLog:
         tables = self._violations_table()
         reports = np.array(self._causes, float).reshape(-1, 4)
         if len(reports := reports[reports[:, 0] < self.done]):  # a later controller may have failed
-            tables["causes"] = causes_table(self._system, reports)
+            tables["causes"] = causes_table(self._system, reports[reports[:, 0].argsort(kind="stable")])
         return tables
 
     def _violations_table(self) -> dict[str, Columns]:
