@@ -213,7 +213,7 @@ class Dca(Opf):
     """Curtails as little as keeps all limits, by warm-started DC programming; falls back on `opf`."""
 
     space: Annotated[
-        Literal["control", "voltage"], Field(description="'voltage' is Merkli's method as published")
+        Literal["control", "voltage"], Field(description="'voltage' is Merkli's method, in the bus voltages")
     ] = "control"
     fairness: Annotated[
         float, Field(ge=0, le=1, description="from least curtailment at 0 to equal shares at 1")
