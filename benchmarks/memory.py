@@ -17,7 +17,7 @@ from simgrid import plan
 T = TypeVar("T")
 
 _YEAR = 8760
-_RUNS = {"default": (96, 1536, _YEAR), "`low_memory`": (1536, _YEAR), "IPOPT": (48, 96)}
+_RUNS = ("IPOPT", 96), ("default", 96), ("default", _YEAR), ("`low_memory`", _YEAR)
 
 
 class Run(NamedTuple):
@@ -25,7 +25,6 @@ class Run(NamedTuple):
 
     objective: float
     iterations: int
-    seconds: float
     added_mb: float  # the most that the solve added to what the process held before it
     peak_mb: float  # of the whole process
 
@@ -43,33 +42,52 @@ def _status_mb(name: str) -> float:
 
 
 def sections() -> Iterator[Section]:
-    """The one table."""
+    """The two tables."""
+    yield _memory()
+    yield _time()
+
+
+def _memory() -> Section:
     runs, rows = {}, []
     with tempfile.TemporaryDirectory() as folder:
         answer = Path(folder) / "answer.json"
-        for solver, horizons in _RUNS.items():
-            for hours in horizons:
-                in_new_process("-m", "benchmarks.memory", solver, str(hours), str(answer))
-                runs[solver, hours] = Run(*json.loads(answer.read_text()))
+        for solver, hours in _RUNS:
+            in_new_process("-m", "benchmarks.memory", solver, str(hours), str(answer))
+            runs[solver, hours] = Run(*json.loads(answer.read_text()))
     for (solver, hours), run in runs.items():
-        ours = runs.get(("default", hours), run).objective
+        ours = runs["default", hours].objective
         require_same(f"{solver}, {hours}", ours, run.objective, (1e-5 if solver == "IPOPT" else 1e-8) * ours)
-        pace = duration(run.seconds / run.iterations / hours)
-        memory = f"{run.peak_mb:,.0f} MB", f"{run.added_mb / hours:.2f} MB"
-        rows.append([solver, f"{hours:,}", str(run.iterations), duration(run.seconds), pace, *memory])
-    whole, low, theirs = runs["default", _YEAR], runs["`low_memory`", _YEAR], runs["IPOPT", 96]
-    by_default, by_low = (times(theirs.added_mb / 96 / (run.added_mb / _YEAR)) for run in (whole, low))
-    yield Section(
-        "Long horizons and their memory",
-        "IEEE 118 with 10 batteries and hourly periods, on one thread, with one run in a process of its own "
-        "per row. The peak is that of the whole process. The last column is the most that the solve added to "
-        "it: for simgrid all of `plan`, and for IPOPT only the solver, without the model that CasADi has "
-        "built. IPOPT has its best settings. Costs agree to 1e-8 with `low_memory`, and to 1e-5 with IPOPT.",
-        ["solver", "periods", "iterations", "time", "per iteration and period", "peak", "added per period"],
+        memory = f"{run.peak_mb:,.0f} MB", f"{run.added_mb:,.0f} MB", f"{run.added_mb / hours:.3f} MB"
+        rows.append([solver, f"{hours:,}", str(run.iterations), *memory])
+    theirs, day, year, low = runs.values()
+    return Section(
+        "The memory of long plans",
+        "IEEE 118 with 10 batteries and hourly periods, on one thread, each row in a process of its own. The "
+        "peak is that of the whole process. The next column is the most that the solve added to it: for "
+        "simgrid all of `plan`, and for IPOPT only the solver, without the model that CasADi has built. "
+        "IPOPT has its best settings. Costs agree to 1e-8 with `low_memory`, and to 1e-5 with IPOPT.",
+        ["solver", "periods", "iterations", "peak", "added", "per period"],
         rows,
-        f"For a year, `low_memory` divides the peak by {whole.peak_mb / low.peak_mb:.1f} and takes "
-        f"{low.seconds / whole.seconds:.1f} times as long. Per period, IPOPT at 96 periods adds {by_default} "
-        f"the memory of simgrid's year, and {by_low} that with `low_memory`.",
+        f"For a year, `low_memory` divides the peak by {year.peak_mb / low.peak_mb:.1f}. At 96 periods IPOPT "
+        f"adds {times(theirs.added_mb / day.added_mb)} the memory of the default, and per period "
+        f"{times(theirs.added_mb / 96 / (low.added_mb / _YEAR))} that of the year with `low_memory`.",
+    )
+
+
+def _time() -> Section:
+    rows = []
+    plan(ieee118(768), low_memory=True, threads=1, max_iterations=1)  # loads the kernels
+    for hours, low_memory in ((96, False), (384, False), (1536, False), (1536, True)):
+        solved = plan(ieee118(hours), low_memory=low_memory, threads=1)
+        pace = duration(solved.seconds / solved.iterations / hours)
+        label = f"{hours:,}" + ", `low_memory`" * low_memory
+        rows.append([label, str(solved.iterations), duration(solved.seconds), pace])
+    return Section(
+        "The time of long plans",
+        "The same plans on one thread, one run each. With `low_memory`, every period is evaluated and "
+        "factored three times in each iteration.",
+        ["periods", "iterations", "time", "per iteration and period"],
+        rows,
     )
 
 
@@ -82,9 +100,7 @@ def _measure(solver: str, hours: int) -> Run:
         plan(ieee118(24), threads=1)  # loads the kernels
     peak_mb, (added_mb, solved) = _status_mb("VmHWM"), added_peak_mb(work)
     solved = solved.answer if solver == "IPOPT" else solved
-    return Run(
-        solved.objective, solved.iterations, solved.seconds, added_mb, max(peak_mb, _status_mb("VmHWM"))
-    )
+    return Run(solved.objective, solved.iterations, added_mb, max(peak_mb, _status_mb("VmHWM")))
 
 
 if __name__ == "__main__":  # one row
