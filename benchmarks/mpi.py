@@ -10,6 +10,7 @@ import sys
 import sysconfig
 import tempfile
 import threading
+import time
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from pathlib import Path
@@ -27,7 +28,7 @@ from simgrid import load_grid, plan, solve_opf
 ROOT = Path(__file__).parents[1]
 LOCAL_MPI = {"UCX_TLS": "self,sm", "FI_PROVIDER": "shm", "HYDRA_IFACE": "lo"}  # shared memory alone
 _FIGURE = "mpi-scaling.png"
-_MODEL_ITERATIONS = 2  # of the problem with outages
+_MODEL_ITERATIONS = 1  # that are counted, of the problem with outages
 
 
 class Network(NamedTuple):
@@ -41,23 +42,24 @@ ETHERNET, INFINIBAND = Network(50e-6, 1.2e9), Network(2e-6, 12e9)  # 10 and 100 
 
 
 class Sizes(NamedTuple):
-    """Of the problems, and how often they are solved."""
+    """Of the problems. Each is solved once, since that takes most of a minute."""
 
-    periods: int = 4380
+    periods: int = 8760
     outages: int = 127
+    model_periods: int = 2190
     model_outages: int = 511
     machines: tuple[int, ...] = (2, 8, 64)
-    repeats: int = 2
 
 
 def sections(sizes: Sizes = Sizes()) -> Iterator[Section]:  # noqa: B008
     """The measured table, and then the model."""
     measured = {
-        "plan": _measured("plan", sizes.periods, sizes.repeats),
-        "outages": _measured("outages", sizes.outages, 1),
+        "plan": _measured("plan", sizes.periods),
+        "outages": _measured("outages", sizes.outages),
     }
     yield _two_processes(measured, sizes)
-    yield _model(measured["plan"], sizes)
+    one, two = measured["plan"].values()
+    yield _model(one.seconds / two.seconds, sizes)
 
 
 def mpiexec(count: int) -> list[str]:
@@ -75,7 +77,7 @@ def _problem(kind: str, size: int) -> Callable[..., Any]:
     return partial(solve_opf, grid, outages=least_loaded(grid, size), screen=False)
 
 
-def _measured(kind: str, size: int, repeats: int) -> dict[str, Timing]:
+def _measured(kind: str, size: int) -> dict[str, Timing]:
     """One process and two, in turn. An answer is the objective, the iterations and the peak in MB."""
 
     def run(count: int) -> Timing:
@@ -87,7 +89,7 @@ def _measured(kind: str, size: int, repeats: int) -> dict[str, Timing]:
         seconds, *answer = np.max(reports, axis=0)
         return Timing([seconds], answer)
 
-    timings = in_turn({"one": partial(run, 1), "two": partial(run, 2)}, repeats)
+    timings = in_turn({"one": partial(run, 1), "two": partial(run, 2)}, repeats=1)
     one, two = (timing.answer[0] for timing in timings.values())
     require_same(f"{kind}, two processes", two, one, 1e-7 * one)
     return timings
@@ -104,10 +106,10 @@ def _two_processes(measured: dict[str, dict[str, Timing]], sizes: Sizes) -> Sect
         rows.append([label, *cells, f"{one.seconds / two.seconds:.2f}×", *peaks, share])
     return Section(
         "Two processes against one",
-        "Under `mpiexec` on one machine, with one thread per process; iterations in brackets. The plan has "
-        "10 batteries and hourly periods. The outages are those of the least loaded branches, all posed at "
-        "once with `screen=False`. The time is all of `plan` or `solve_opf`, and the memory is the peak of "
-        "the larger process, Python and its libraries included. The costs agree to 1e-7.",
+        "Under `mpiexec` on one machine, one run each, with one thread per process; iterations in brackets. "
+        "The plan has 10 batteries and hourly periods. The outages are those of the least loaded branches, "
+        "all posed at once with `screen=False`. The time is all of `plan` or `solve_opf`, and the memory is "
+        "the peak of the larger process, Python and its libraries included. The costs agree to 1e-7.",
         ["problem", "one process", "two", "speed-up", "memory, one", "each of two", "share"],
         rows,
     )
@@ -123,22 +125,27 @@ def _modelled_s(path: Step, network: Network) -> float:
     return path.seconds + path.hops * network.latency_s + path.received_bytes / network.bytes_per_s
 
 
-def _whole_plan(periods: int, count: int, expected: float) -> Step:
-    solve = _problem("plan", periods)
-    objectives, steps = on_threads(count, lambda processes: solve(mpi=processes, threads=1).objective)
-    require_same(f"plan, {count} processes", objectives[-1], expected, 1e-7 * expected)
-    return _critical_path(steps)
+def _whole_plan(periods: int, counts: tuple[int, ...]) -> dict[int, Step]:
+    """By the number of processes, from the start of `plan` to its end."""
+    solve, started = _problem("plan", periods), time.thread_time()
+    expected = solve(threads=1).objective
+    paths = {1: Step(time.thread_time() - started)}
+    for count in counts:
+        objectives, steps = on_threads(count, lambda processes: solve(mpi=processes, threads=1).objective)
+        require_same(f"plan, {count} processes", objectives[-1], expected, 1e-7 * expected)
+        paths[count] = _critical_path(steps)
+    return paths
 
 
 def _one_iteration(outages: int, count: int) -> Step:
-    """The mean of the first few. The driver logs each iteration, which shows where they begin."""
+    """The mean of those after the first. The driver logs each iteration, which shows where they begin."""
     solve, log = _problem("outages", outages), logging.getLogger("simgrid.optimize.interior_point")
-    marks: list[int] = []
+    marks: list[tuple[int, float]] = []  # steps and seconds
     first = threading.local()
 
     def mark(_: logging.LogRecord) -> bool:
         if hasattr(first, "steps"):
-            marks.append(len(first.steps))
+            marks.append((len(first.steps), time.thread_time()))
         return False
 
     def work(processes: Any) -> None:
@@ -155,17 +162,19 @@ def _one_iteration(outages: int, count: int) -> Step:
         log.setLevel(logging.NOTSET)
     if failures[0]:
         raise failures[0]
-    path = _critical_path(steps, slice(marks[1], marks[-1]))  # the very first also allocates
+    (start, start_s), (end, end_s) = marks[1], marks[-1]  # the very first iteration also allocates
+    path = _critical_path(steps, slice(start, end)) if count > 1 else Step(end_s - start_s)
     return Step(*(value / _MODEL_ITERATIONS for value in vars(path).values()))
 
 
-def _model(measured: dict[str, Timing], sizes: Sizes) -> Section:
-    one, two = measured.values()
+def _model(measured: float, sizes: Sizes) -> Section:
+    """`measured` is the speed-up of two real processes on a plan."""
     for kind in ("plan", "outages"):  # load the kernels, which the threads' clocks would count
         _problem(kind, 16)(max_iterations=2, method="mcc")
-    plans = {count: _whole_plan(sizes.periods, count, one.answer[0]) for count in sizes.machines}
+    plans = _whole_plan(sizes.model_periods, sizes.machines)
+    modelled = plans[1].seconds / _modelled_s(plans[2], INFINIBAND)
     paths = {
-        f"the plan of {sizes.periods:,} periods": {1: Step(one.seconds), **plans},
+        f"the plan of {sizes.model_periods:,} periods": plans,
         f"one iteration with {sizes.model_outages} outages": {
             count: _one_iteration(sizes.model_outages, count) for count in (1, *sizes.machines)
         },
@@ -180,7 +189,8 @@ def _model(measured: dict[str, Timing], sizes: Sizes) -> Section:
                     times(by_count[1].seconds / _modelled_s(path, net)) for net in (ETHERNET, INFINIBAND)
                 )
             rows.append([label * (count == 1), str(count), *cells])
-    _draw(paths, one.seconds / two.seconds)
+    _draw(paths, measured)
+    most = max(sizes.machines)
     return Section(
         "A model of up to 64 machines",
         "**These speed-ups are modelled. Nothing here ran on more than one machine.** The solver itself runs "
@@ -192,8 +202,12 @@ def _model(measured: dict[str, Timing], sizes: Sizes) -> Section:
         "plan reaches the cost of one process to 1e-7.",
         ["problem", "machines", "work", "messages", "received", "Ethernet", "InfiniBand"],
         rows,
-        f"As a check, the model gives {duration(_modelled_s(plans[2], INFINIBAND))} for the plan on two "
-        f"machines, and two real processes on this one took {duration(two.seconds)}.",
+        f"For the plan on two machines the model gives {modelled:.2f}×. Two real processes, which "
+        f"share one machine's memory and caches, gained {measured:.2f}× above. "
+        f"On {most} machines each has only {sizes.model_periods // most} periods or "
+        f"{(sizes.model_outages + 1) // most} outages, so what doesn't divide takes most of the time. "
+        "The model errs on the slow side there: each thread finds the caches cold, and any delay of one "
+        "counts for all.",
         _FIGURE,
     )
 
@@ -206,7 +220,7 @@ def _draw(paths: dict[str, dict[int, Step]], measured: float) -> None:
             gains = [by_count[1].seconds / _modelled_s(path, network) for path in by_count.values()]
             ax.plot(list(by_count), gains, style, color=colour, marker=".", label=f"model: {label}, {name}")
     ax.plot([1, 64], [1, 64], ":", color="grey", label="ideal")
-    ax.plot(2, measured, "k*", markersize=10, label="measured: the plan, two processes")
+    ax.plot(2, measured, "k*", markersize=10, label="measured: a plan, two processes")
     ax.set(xscale="log", yscale="log", xlabel="machines", ylabel="speed-up")
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_ticks(2 ** np.arange(7), 2 ** np.arange(7))

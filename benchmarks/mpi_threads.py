@@ -23,7 +23,7 @@ from simgrid._mpi import MpiCommunicator
 from simgrid.optimize.interior_point.driver import InteriorPoint
 from simgrid.optimize.interior_point.newton import NewtonSystem
 
-_PATIENCE_S = 180  # one thread may be compiling; after this a hang is an error
+_PATIENCE_S = 600  # one thread may be compiling; after this a hang is an error
 
 # Python 3.11 locks a cached property for all instances, and these wait for the other threads while computed.
 for member in (*vars(NewtonSystem).values(), *vars(InteriorPoint).values()):
