@@ -24,6 +24,8 @@ _FACTORED_STEPS = 100
 _SMALL = 118  # buses
 # The published method gets the paper's range of inner iterations: (convex problems, iterations of each).
 _SMALL_EFFORT, _LARGE_EFFORT = (400, 100), (10, 1000)
+_PUBLISHED_STARTS = 10
+_TOLERANCES = 1e-2, 5e-3, 2e-3, 1e-3, 5e-4  # for its stopping rule, tried in turn on the small cases
 
 
 class Case(NamedTuple):
@@ -43,10 +45,10 @@ CASES = (
     Case("case39", 92 / 23, 100, None),
     Case("case57", 97 / 25, 100, None),
     Case("case118", 213 / 76, 100, 1e-3),
-    Case("case2383wp", 3.5 / 4.4, 3, 1e-4),
-    Case("case2737sop", 3.3 / 2.4, 3, 1e-4),
-    Case("case3120sp", 2.8 / 4.0, 3, 1e-4),  # the paper prints 3210, which MATPOWER doesn't have
-    Case("case9241pegase", 15 / 16, 2, 1e-4),
+    Case("case2383wp", 3.5 / 4.4, 3, 5e-4),
+    Case("case2737sop", 3.3 / 2.4, 3, 5e-4),
+    Case("case3120sp", 2.8 / 4.0, 3, 5e-4),  # the paper prints 3210, which MATPOWER doesn't have
+    Case("case9241pegase", 15 / 16, 2, 5e-4),
 )
 
 
@@ -118,10 +120,10 @@ class Experiment:
         """The method with its preconditioned inner solver."""
         return self._descended(start_pu, lambda v_pu: self.factored.descend(v_pu, tolerance, _FACTORED_STEPS))
 
-    def as_published(self, start_pu: Complexes) -> Run:
+    def as_published(self, start_pu: Complexes, tolerance: float) -> Run:
         """Algorithm 1 on the dual gradient method. Its iterations are the inner ones."""
         outer, inner = _SMALL_EFFORT if self.count <= _SMALL else _LARGE_EFFORT
-        run = self._descended(start_pu, lambda v_pu: self.problem.descend(v_pu, ACCURACY, outer, inner))
+        run = self._descended(start_pu, lambda v_pu: self.problem.descend(v_pu, tolerance, outer, inner))
         return run._replace(iterations=inner * run.iterations)
 
     def by_ipopt(self, start_pu: Complexes) -> Run:
@@ -181,6 +183,14 @@ class Outcome(NamedTuple):
         """How far the mean objective is above that of the optimum, as a share of it."""
         return self.objective_pu.mean() / optimum.objective_pu.mean() - 1
 
+    def is_accurate(self, optimum: "Outcome") -> bool:
+        """Whether every run keeps the limits, and the mean objective is the optimum's, both to 1 %."""
+        return bool(self.violation.max() <= ACCURACY and self.gap(optimum) <= ACCURACY)
+
+    def first(self, starts: int) -> "Outcome":
+        """The runs from the first so many starts."""
+        return self._make(part[:starts] for part in self)
+
     def gaps(self, optimum: "Outcome") -> str:
         """The same in per cent, and then that of the worst start."""
         worst = (self.objective_pu / optimum.objective_pu - 1).max()
@@ -199,11 +209,16 @@ def _measure(case: Case) -> tuple[Outcome, Outcome, Outcome, Outcome, float]:
     in_turn = [(experiment.by_ipopt(start), experiment.by_factored(start)) for start in starts]
     ipopt, factored = (Outcome.of(list(runs)) for runs in zip(*in_turn, strict=True))
     for name, outcome in (("IPOPT's reference", optimum), ("IPOPT", ipopt), ("simgrid", factored)):
-        if not (outcome.violation.max() <= ACCURACY and outcome.gap(optimum) <= ACCURACY):
+        if not outcome.is_accurate(optimum):
             raise AssertionError(f"{case.name}: {name} misses the accuracy: {outcome}")
     condition = experiment.condition_number()
-    few = starts if experiment.count <= _SMALL else starts[:1]
-    return optimum, ipopt, factored, Outcome.of([experiment.as_published(start) for start in few]), condition
+    is_small = experiment.count <= _SMALL
+    few = starts[: _PUBLISHED_STARTS if is_small else 1]
+    for tolerance in _TOLERANCES if is_small else _TOLERANCES[:1]:
+        published = Outcome.of([experiment.as_published(start, tolerance) for start in few])
+        if published.is_accurate(optimum.first(len(few))):
+            break
+    return optimum, ipopt, factored, published, condition
 
 
 def sections() -> Iterator[Section]:
@@ -226,9 +241,9 @@ def sections() -> Iterator[Section]:
                 times(case.paper_speedup),
             )
         )
-        reached = published.violation <= ACCURACY
-        optimum, ipopt = (Outcome._make(part[: len(reached)] for part in one) for one in (optimum, ipopt))
-        finished.append(ipopt.seconds.mean() / published.seconds.mean() if reached.any() else np.nan)
+        optimum, ipopt = (one.first(len(published.seconds)) for one in (optimum, ipopt))
+        reached = published.is_accurate(optimum)
+        finished.append(ipopt.seconds.mean() / published.seconds.mean() if reached else np.nan)
         as_published.append(
             (
                 case.name,
@@ -236,10 +251,9 @@ def sections() -> Iterator[Section]:
                 f"{published.iterations.mean():,.0f}",
                 duration(published.seconds.sum() / published.iterations.sum()),
                 duration(published.seconds.mean()),
-                f"{reached.sum()} of {len(reached)}",
                 f"{published.violation.max():.2g}",
                 published.gaps(optimum),
-                f"{finished[-1]:.2f}×" if reached.any() else "not reached",
+                f"{finished[-1]:.2f}×" if reached else "not reached",
             )
         )
     small = sum(case.starts == 100 for case in CASES)
@@ -273,23 +287,23 @@ def sections() -> Iterator[Section]:
     )
     yield Section(
         "The same with the published inner solver",
-        "Algorithm 1 with the dual gradient method, which factors nothing. It stops at a violation and a "
-        f"step of {ACCURACY:g}, whatever its objective, or after {_SMALL_EFFORT[0]} convex problems of "
-        f"{_SMALL_EFFORT[1]} inner iterations. Beyond {_SMALL} buses it has one start and {_LARGE_EFFORT[0]} "
-        f"problems of {_LARGE_EFFORT[1]:,}. An accelerated gradient method needs iterations in proportion to "
-        "the condition number, which is that of the powers' Jacobian with its rows scaled to unit length.",
+        f"Algorithm 1 with the dual gradient method, which factors nothing. Up to {_SMALL} buses it has "
+        f"{_PUBLISHED_STARTS} starts, at most {_SMALL_EFFORT[0]} convex problems of {_SMALL_EFFORT[1]} inner "
+        f"iterations, and the loosest tolerance from {_TOLERANCES[0]:g} to {_TOLERANCES[-1]:g} that reaches "
+        f"the accuracy. Beyond, it has one start and {_LARGE_EFFORT[0]} problems of {_LARGE_EFFORT[1]:,}. "
+        "In the worst case an accelerated gradient method needs iterations in proportion to the condition "
+        "number, which here is that of the powers' Jacobian with its rows scaled to unit length.",
         (
             "case",
             "condition number",
             "inner iterations",
             "each",
             "time",
-            "within limits",
             "worst violation",
             "gap",
             "speed beside IPOPT",
         ),
         as_published,
         f"It is faster than IPOPT on {np.sum(np.array(finished) > 1)} of the {len(CASES)} cases, and doesn't "
-        f"get within the limits on {np.isnan(finished).sum()}.",
+        f"reach the accuracy on {np.isnan(finished).sum()}.",
     )
