@@ -197,13 +197,20 @@ class Outcome(NamedTuple):
         return f"{100 * self.gap(optimum):+.1f} % ({100 * worst:+.1f})"
 
 
-def _measure(case: Case) -> tuple[Outcome, Outcome, Outcome, Outcome, float]:
-    """The optimum, IPOPT, the factored method, the published one, and the condition number."""
+def prepare(case: Case) -> tuple[Experiment, list[Complexes], Outcome, float]:
+    """All that isn't timed: the experiment, its starts, their optima, and the condition number."""
     experiment = Experiment(case.name)
     starts = [experiment.start(seed) for seed in range(case.starts)]
     experiment.ipopt.configure(best_settings(tol=1e-4))
     optimum = Outcome.of([experiment.by_ipopt(start) for start in starts])
     experiment.ipopt.configure(loosened(case.barrier))
+    experiment.by_factored(starts[0])
+    return experiment, starts, optimum, experiment.condition_number()
+
+
+def measure(case: Case) -> tuple[Outcome, Outcome, Outcome, Outcome, float]:
+    """The optimum, IPOPT, the factored method, the published one, and the condition number."""
+    experiment, starts, optimum, condition = prepare(case)
     for method in (experiment.factored.descend, lambda *given: experiment.problem.descend(*given, 1)):
         method(starts[0].copy(), ACCURACY, 1)  # loads the kernels
     in_turn = [(experiment.by_ipopt(start), experiment.by_factored(start)) for start in starts]
@@ -211,7 +218,6 @@ def _measure(case: Case) -> tuple[Outcome, Outcome, Outcome, Outcome, float]:
     for name, outcome in (("IPOPT's reference", optimum), ("IPOPT", ipopt), ("simgrid", factored)):
         if not outcome.is_accurate(optimum):
             raise AssertionError(f"{case.name}: {name} misses the accuracy: {outcome}")
-    condition = experiment.condition_number()
     is_small = experiment.count <= _SMALL
     few = starts[: _PUBLISHED_STARTS if is_small else 1]
     for tolerance in _TOLERANCES if is_small else _TOLERANCES[:1]:
@@ -225,7 +231,7 @@ def sections() -> Iterator[Section]:
     """The table with the preconditioned inner solver, then with the published one."""
     tuned, as_published, speedups, finished = [], [], [], []
     for case in CASES:
-        optimum, ipopt, factored, published, condition = _measure(case)
+        optimum, ipopt, factored, published, condition = measure(case)
         speedups.append(ipopt.seconds.mean() / factored.seconds.mean())
         cells = [
             (duration(one.seconds.mean()), f"{one.iterations.mean():.1f}", one.gaps(optimum))
