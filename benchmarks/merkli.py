@@ -21,6 +21,7 @@ from simgrid.powerflow.solver import Solver
 
 ACCURACY = 1e-2
 _FACTORED_STEPS = 100
+_NO_LIMIT_PU = 1e6  # stands for a generator's infinite range, since rows need finite bounds
 _SMALL = 118  # buses
 # The published method gets the paper's range of inner iterations: (convex problems, iterations of each).
 _SMALL_EFFORT, _LARGE_EFFORT = (400, 100), (10, 1000)
@@ -90,7 +91,7 @@ class Experiment:
         rows = Rows(
             np.tile(np.arange(powers), 4),
             np.repeat([1.0, -1.0] * 2, powers),
-            np.r_[np.zeros(2 * powers), self.high, self.low],
+            np.r_[np.zeros(2 * powers), self.high, self.low].clip(-_NO_LIMIT_PU, _NO_LIMIT_PU),
             np.repeat([1.0, 0.0], 2 * powers),
         )
         self.problem = VoltageProblem(self.admittance, self.solver.limits, everywhere, rows)
