@@ -42,8 +42,8 @@ def close_large_front(fronts: Fronts, stage: int, entries: Floats, work: FrontWo
             panel = slice(first, min(first + _PANEL, count))
             inverse = work.inverse_pivots[members[panel]] = _factor_corner(front, kept, panel, work)
             below = len(front) - panel.stop
-            share(partial(_solve_rows, front, kept, panel, inverse), -(-below // _ROWS), threads)
-            share(partial(_update_strip, front, kept, panel), -(-below // _STRIP), threads)
+            share(partial(_solve_rows, front, kept, panel, inverse), -(-below // _ROWS), threads, nested=True)
+            share(partial(_update_strip, front, kept, panel), -(-below // _STRIP), threads, nested=True)
     carry_over(fronts, stage, work)
 
 

@@ -15,17 +15,20 @@ T = TypeVar("T")
 
 
 @cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    """Twice the helpers, since those of an outer call may be asleep while a nested call needs some."""
-    return ThreadPoolExecutor(2 * (threads - 1), "simgrid-kkt")
+def _pool(threads: int, nested: bool) -> ThreadPoolExecutor:
+    """No more helpers than a call needs: spare ones would take turns, and start later for it."""
+    return ThreadPoolExecutor(threads - 1, "simgrid-kkt")
 
 
 if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
-def share(work: Callable[[int, int], T], tasks: int, threads: int) -> list[T]:
-    """The results of `work(task, thread)` for every task. Each thread takes the next one as it gets free."""
+def share(work: Callable[[int, int], T], tasks: int, threads: int, nested: bool = False) -> list[T]:
+    """The results of `work(task, thread)` for every task. Each thread takes the next one as it gets free.
+
+    A `nested` call has helpers of its own, since those of the outer call may be waiting for their turn.
+    """
     if threads == 1 or tasks < 2:
         return [work(task, 0) for task in range(tasks)]
     results: list[Any] = [None] * tasks
@@ -38,7 +41,7 @@ def share(work: Callable[[int, int], T], tasks: int, threads: int) -> list[T]:
         finally:
             deque(waiting, maxlen=0)  # after a failure, nobody starts another task
 
-    helpers = [_pool(threads).submit(serve, thread) for thread in range(1, min(threads, tasks))]
+    helpers = [_pool(threads, nested).submit(serve, thread) for thread in range(1, min(threads, tasks))]
     try:
         serve(0)
     finally:
