@@ -114,8 +114,8 @@ class VoltageSpace:
 
     def _attempts(self, start_pu: Complexes) -> Iterator[tuple[Descent, Complexes, Floats]]:
         """Each run in turn, with its voltages and multipliers. The last ones suit only their own method."""
-        for method in filter(None, (self._factored, self._problem)):
-            method.multiplier[:] = self.multiplier if self.multiplier.shape == method.multiplier.shape else 0
+        for own in [self._problem.multiplier, *([self._factored.multiplier] if self._factored else [])]:
+            own[:] = self.multiplier if self.multiplier.shape == own.shape else 0
         if self._factored:
             v_pu = start_pu.copy()
             yield (
