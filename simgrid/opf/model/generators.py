@@ -101,6 +101,9 @@ def add_outputs(
     is_lowest = (left <= low[:, owner]) & (low[:, owner] < right)
     is_highest = (left < high[:, owner]) & (high[:, owner] <= right)
     for which, named in ((is_lowest, (kinds[0], None)), (is_highest, (None, kinds[1]))):
+        if which.all():  # the usual case, which needs no name and no block per variable
+            formulation.name(variables, named, unit, generators.name[owner], block, origin)
+            continue
         rows, pieces = np.nonzero(which)
         formulation.name(
             variables[which], named, unit, generators.name[owner[pieces]], block[rows, 0], origin[pieces]
