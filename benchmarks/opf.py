@@ -13,7 +13,8 @@ from benchmarks.common import Section, Timing, in_turn, require_same, times
 from simgrid import load_grid, solve_opf
 
 IEEE = ("case14", "case_ieee30", "case57", "case118", "case300")
-_REPEATED_BELOW = 1000  # buses; from there on IPOPT takes seconds, and runs once
+_REPEATED_BELOW = 1000  # buses; from there on IPOPT takes seconds, and building its model as many again
+_LARGE = ("case1354_pegase", "case1803_snem", "case1888_rte", "case2000_goc", "case2383wp_k", "case2853_sdet")
 
 
 class Baseline(NamedTuple):
@@ -41,7 +42,8 @@ def sections() -> Iterator[Section]:
     """The table of docs/performance.md."""
     rows, ratios, unsolved = [], [], []
     for case in baselines():
-        if case.conditions != "typical" or not 100 <= case.buses <= 3000:
+        is_small = case.conditions == "typical" and 100 <= case.buses < _REPEATED_BELOW
+        if not is_small and case.name not in _LARGE:
             continue
         ours, theirs = _race(case)
         cost, peer = ours.answer.objective or 0.0, theirs.answer
@@ -59,11 +61,12 @@ def sections() -> Iterator[Section]:
     left_out = f" Left out, as IPOPT didn't reach the baseline in 200 iterations: {', '.join(unsolved)}."
     yield Section(
         "AC OPF against IPOPT",
-        "The typical PGLib cases of 100 to 3,000 buses, one thread. simgrid's time is all of `solve_opf`, "
-        "from the grid's tables. IPOPT has the adaptive barrier rule, our tolerance of 1e-7, MUMPS without "
-        "scaling, an exact Hessian and a flat start, and is timed without building its model. The costs "
-        f"agree to 1e-4. Times are medians of three runs in turn; from {_REPEATED_BELOW:,} buses on, IPOPT "
-        "runs once, between simgrid's first and second run.",
+        "The typical PGLib cases of 100 to 1,000 buses, and from there to 3,000 the smallest of each "
+        "family, on one thread. simgrid's time is all of `solve_opf`, from the grid's tables. IPOPT has "
+        "the adaptive barrier rule, our tolerance of 1e-7, MUMPS without scaling, an exact Hessian and a "
+        "flat start, and is timed without building its model. The costs agree to 1e-4. Times are medians "
+        f"of three runs in turn; from {_REPEATED_BELOW:,} buses on, IPOPT runs once, between simgrid's "
+        "first and second run.",
         ["case", "simgrid", "iterations", "IPOPT", "iterations", "ratio"],
         rows,
         f"The geometric mean of the ratios is {times(geometric_mean(ratios))}; the least is "

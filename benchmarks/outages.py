@@ -1,5 +1,6 @@
 """Security-constrained OPF on 1,354 buses (Kardoš, section 4): its linear solvers, and every outage."""
 
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -7,7 +8,7 @@ from functools import partial
 import networkx as nx
 import numpy as np
 
-from benchmarks.common import Section, duration, in_turn, require_same, times
+from benchmarks.common import Section, Timing, duration, in_turn, require_same, times
 from simgrid import load_grid, power_flow, solve_opf
 from simgrid.grid.admittance import branch_admittances, bus_admittance
 from simgrid.grid.model import Grid
@@ -111,9 +112,11 @@ def _linear_solvers(grid: Grid) -> Section:
 
 
 def _every_outage(grid: Grid) -> Section:
-    runs = in_turn(
-        {word: partial(solve_opf, grid, outages=word, threads=1) for word in ("all", "survivable")}, 1
-    )
+    runs = {}
+    for word in ("all", "survivable"):
+        started = time.process_time()
+        answer = solve_opf(grid, outages=word, threads=1)
+        runs[word] = Timing([time.process_time() - started], answer)
     strict, result = runs["all"].answer, runs["survivable"].answer
     table = result.outages
     worst = max(excess_after(grid, result, outage) for outage in table.index[table.secure])
@@ -126,8 +129,9 @@ def _every_outage(grid: Grid) -> Section:
     }
     return Section(
         "Every outage",
-        f"`simgrid opf pglib:{CASE} --outages survivable`, one run on one thread. Each secure outage is then "
-        "checked by `power_flow`: ratings, voltages, angles and generators' limits hold to 1e-5 pu.",
+        f"`simgrid opf pglib:{CASE} --outages survivable`, one run on one thread, in processor time. Each "
+        "secure outage is then checked by `power_flow`: ratings, voltages, angles and generators' limits "
+        "hold to 1e-5 pu.",
         ["branches", "number"],
         [[text, f"{(table.reason == reason).sum():,}"] for reason, text in reasons.items()],
         f"That takes {duration(runs['survivable'].seconds)} and {result.iterations} interior-point "

@@ -8,6 +8,8 @@ from simgrid.optimize.interior_point.residuals import Errors, Problem, State, mo
 from simgrid.optimize.interior_point.vectors import gap_after, largest, total_product
 
 _PATIENCE = 15  # iterations without progress
+_NOT_CONVEX = 1e-4  # a larger shift of the Hessian is more than rounding asks for
+_AHEAD = 1e-2  # μ per error of stationarity; chosen on PGLib's infeasible loss problems
 
 
 class Barrier:
@@ -20,7 +22,7 @@ class Barrier:
     def __init__(self, problem: Problem, rule: str) -> None:
         self._problem, self._rule = problem, rule
         self._sigma, self._best, self._least_mean, self._idle = 0.2, np.inf, np.inf, 0
-        self._mean = self._base = self._floor = self.mu = 0.0
+        self._mean = self._base = self._floor = self._dual = self.mu = 0.0
         self.held = False
 
     def observe(self, state: State, errors: Errors, gap_wanted: float) -> None:
@@ -28,7 +30,7 @@ class Barrier:
         problem = self._problem
         self._mean, self._floor = errors.gap / problem.pairs, 0.1 * gap_wanted / problem.pairs
         error = errors.primal + errors.dual + self._mean
-        self._idle += 1
+        self._dual, self._idle = errors.dual, self._idle + 1
         if error < 0.9 * self._best:
             self._best, self._idle = error, 0
         if self._mean < 0.5 * self._least_mean and error < 1e2 * self._best:
@@ -58,6 +60,7 @@ class Barrier:
                 "standard": self._standard,
                 "vanderbei": self._vanderbei,
                 "mehrotra": self._mehrotra,
+                "guarded": self._guarded,
                 "quality": self._quality,
             }
             self.mu = max(rules[self._rule](system) * self._base, self._floor)
@@ -81,6 +84,15 @@ class Barrier:
         primal, dual = system.affine_lengths
         gap = self._problem.processes.sum(gap_after(point.s, affine.s, primal, point.z, affine.z, dual))
         return min(gap / self._problem.pairs / self._mean, 1.0) ** 2
+
+    def _guarded(self, system: NewtonSystem) -> float:
+        """Mehrotra's σ, but where the problem isn't convex μ falls no further ahead of stationarity.
+
+        The predictor of a shifted system is short, so it promises a closed gap far from any optimum. The
+        iterates would then crawl along the limits.
+        """
+        least_mu = min(self.mu, _AHEAD * self._dual) if system.shift > _NOT_CONVEX else 0.0
+        return max(self._mehrotra(system), least_mu / self._base)
 
     def _quality(self, system: NewtonSystem) -> float:
         """The σ that minimises the linear prediction of the squared residuals after the step."""

@@ -33,6 +33,7 @@ from simgrid.optimize.kkt.direct import DirectSolver
 from simgrid.optimize.kkt.protocol import KktSolver
 
 _FEASIBLE = 1e-6
+_CRAWLING = 40  # iterations; few problems that converge well take more
 _LARGE_FRONT, _FRONT_PER_BLOCK = 250, 500
 
 _log = logging.getLogger(__package__)
@@ -148,16 +149,16 @@ class InteriorPoint:
         )
 
     def _recover(self, problem: Problem, spent: int) -> _Run:
-        """By plain primal-dual steps, which are slower than corrected ones and harder to derail."""
+        """Look for the least violation, and if there is none, run again from there."""
         program, (border, kkt) = problem.program, self._elastic
-        options = replace(self._options, method="pd", start="A", step="separate", barrier="mehrotra")
+        options, coarse = restoration.cautious(self._options), restoration.coarse(self._options)
         lenient = Problem(restoration.elastic(program, border))
 
         def is_feasible(state: State, errors: Errors) -> Status | None:
             return Status.OPTIMAL if restoration.worst_violation(lenient, state) <= _FEASIBLE else None
 
         status, state, spent = _run(
-            lenient, kkt, options, partial(cold_start, mu=restoration.FIRST_MU), spent, is_feasible
+            lenient, kkt, coarse, partial(cold_start, mu=restoration.FIRST_MU), spent, is_feasible
         )
         x = state.point.x[: len(program.lower)]
         y = program.y_start / problem.scale
@@ -225,7 +226,8 @@ def _run(
 
         least_shift, gap_wanted = progress.least_shift, progress.gap_wanted
         system = NewtonSystem(problem, kkt, state, *stepper.slopes(state, errors, gap_wanted))
-        is_factored = system.factor(least_shift, shift, options.curvature == "inertia")
+        is_hard = spent > 0 or iteration >= _CRAWLING
+        is_factored = system.factor(least_shift, shift, options.curvature == "inertia", spare_border=is_hard)
         following = stepper.advance(system) if is_factored else None
         if following is None:
             return _Run(Status.STALLED, state, iteration + 1)

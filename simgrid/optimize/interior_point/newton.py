@@ -31,6 +31,7 @@ from simgrid.optimize.kkt.protocol import RIGID, KktMatrix, KktSolver
 _PRIMAL_FLOOR, _DUAL_FLOOR = 1e-9, 1e-10  # static shifts, which refinement takes out again
 _STIFFEST = 1e14  # the most that one row of h may add to the Hessian
 _MAX_SHIFT = 1e12
+_BORDER_SHARE = 1e-4  # of δ, where the border is spared: its powers move a hundred times as far as voltages
 
 
 class _Pairs(NamedTuple):
@@ -63,21 +64,32 @@ class NewtonSystem:
         self._condensed = aligned_empty(len(self._hessian))
         self._condensed[:] = self._hessian
         add_side_curvature(*problem.blocks, at.gradients, self._pairs.sigma, _STIFFEST, self._condensed)
-        self.shift = 0.0
+        self.shift = self._spared = 0.0
 
-    def factor(self, least_shift: float, last_shift: float, by_inertia: bool) -> bool:
-        """Find a δ for which the step goes downhill: Wächter and Biegler's algorithm IC."""
+    def factor(
+        self, least_shift: float, last_shift: float, by_inertia: bool, spare_border: bool = False
+    ) -> bool:
+        """Find a δ for which the step goes downhill: Wächter and Biegler's algorithm IC.
+
+        Negative curvature comes from the voltages, and has the size of the admittances. Such a δ also damps
+        the border's powers, which steadies the first steps, but can then hold them back for hundreds of
+        iterations. With `spare_border` they get only a small share of it.
+        """
         for shift in shifts(least_shift, last_shift):
-            primal = self.factor_with(shift)
+            border_shift = max(least_shift, _BORDER_SHARE * shift) if spare_border else None
+            primal = self.factor_with(shift, border_shift)
             if self._kkt.inertia() == self.problem.row_count if by_inertia else self._curves_upwards(primal):
                 return True
         return False
 
-    def factor_with(self, shift: float) -> Floats:
-        """Factor the matrix with this δ. Returns the diagonal that was added to the Hessian."""
+    def factor_with(self, shift: float, border_shift: float | None = None) -> Floats:
+        """Factor the matrix with this δ, or another on the border. Returns the Hessian's added diagonal."""
         problem, state, self.shift = self.problem, self.state, shift
         primal, dual = np.empty(len(problem.free)), (problem.rows - 1.0) * RIGID - _DUAL_FLOOR
         _diagonal(state.curvature, self._pairs.sigma, problem.free, shift + _PRIMAL_FLOOR, primal)
+        self._spared = 0.0 if border_shift is None else shift - border_shift
+        if self._spared:
+            primal[problem.program.layout.size :] -= self._spared
         self._kkt.factor(KktMatrix(self._condensed, state.evaluation.jacobian, primal, dual))
         return primal
 
@@ -192,6 +204,8 @@ class NewtonSystem:
         """What a step leaves of the residuals that it was to remove, in the system before elimination."""
         problem, at = self.problem, self.state.evaluation
         dual = wanted.dual + (self.state.curvature + self.shift) * step.x
+        if self._spared:
+            dual[problem.program.layout.size :] -= self._spared * step.x[problem.program.layout.size :]
         problem.add_product(self._hessian, False, step.x, dual)
         problem.add_transposed(at, step.y, step.z, dual)
         return Residuals(dual, self._linear_equality(step.x, wanted.equality), problem.no_side_residual)

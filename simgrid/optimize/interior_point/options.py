@@ -9,7 +9,7 @@ CHOICES = {
     "method": (None, "pd", "pc", "pcn", "mpc", "mcc", "nip"),
     "start": ("A", "B", "C", "D"),
     "step": ("separate", "common", "box"),
-    "barrier": (None, "standard", "vanderbei", "mehrotra", "quality", "monotone"),
+    "barrier": (None, "standard", "vanderbei", "mehrotra", "guarded", "quality", "monotone"),
     "curvature": ("inertia", "test"),
     "kkt": (None, "schur", "direct"),
 }

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from simgrid.optimize.interior_point.options import Options
 from simgrid.optimize.interior_point.program import Program
 from simgrid.optimize.interior_point.residuals import Problem, State
 from simgrid.optimize.interior_point.vectors import largest
@@ -18,6 +19,17 @@ FIRST_MU = 30.0  # of the size of the scaled penalties, as the multipliers will 
 _ROW_LENIENCY = 1e3
 _PULL = 1e-7  # towards the start: the barrier would push a variable with one bound away for ever
 _ALREADY_SOFT = 1e-3
+_TOLERANCE = 1e-5  # rows then hold to 1e-6, below which no violation is reported
+
+
+def cautious(options: Options) -> Options:
+    """The settings after a stall: plain primal-dual steps are slower, but harder to derail."""
+    return replace(options, method="pd", start="A", step="separate", barrier="mehrotra")
+
+
+def coarse(options: Options) -> Options:
+    """The settings of the feasibility problem, whose minimum only has to be told from zero."""
+    return replace(cautious(options), barrier="guarded", tolerance=max(options.tolerance, _TOLERANCE))
 
 
 def elastic_border(border: sparse.csc_array) -> sparse.csc_array:
