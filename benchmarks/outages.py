@@ -1,6 +1,5 @@
 """Security-constrained OPF on 1,354 buses (Kardoš, section 4): its linear solvers, and every outage."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -8,7 +7,7 @@ from functools import partial
 import networkx as nx
 import numpy as np
 
-from benchmarks.common import Section, Timing, duration, in_turn, require_same, times
+from benchmarks.common import Section, in_turn, require_same, times
 from simgrid import load_grid, power_flow, solve_opf
 from simgrid.grid.admittance import branch_admittances, bus_admittance
 from simgrid.grid.model import Grid
@@ -112,12 +111,7 @@ def _linear_solvers(grid: Grid) -> Section:
 
 
 def _every_outage(grid: Grid) -> Section:
-    runs = {}
-    for word in ("all", "survivable"):
-        started = time.process_time()
-        answer = solve_opf(grid, outages=word, threads=1)
-        runs[word] = Timing([time.process_time() - started], answer)
-    strict, result = runs["all"].answer, runs["survivable"].answer
+    strict, result = (solve_opf(grid, outages=word) for word in ("all", "survivable"))
     table = result.outages
     worst = max(excess_after(grid, result, outage) for outage in table.index[table.secure])
     require_same("excess over a limit after an outage", max(worst, 0.0), 0.0, 1e-5)
@@ -129,13 +123,12 @@ def _every_outage(grid: Grid) -> Section:
     }
     return Section(
         "Every outage",
-        f"`simgrid opf pglib:{CASE} --outages survivable`, one run on one thread, in processor time. Each "
-        "secure outage is then checked by `power_flow`: ratings, voltages, angles and generators' limits "
-        "hold to 1e-5 pu.",
+        f"`simgrid opf pglib:{CASE} --outages survivable`. Each secure outage is then checked by "
+        "`power_flow`: ratings, voltages, angles and generators' limits hold to 1e-5 pu.",
         ["branches", "number"],
         [[text, f"{(table.reason == reason).sum():,}"] for reason, text in reasons.items()],
-        f"That takes {duration(runs['survivable'].seconds)} and {result.iterations} interior-point "
-        f"iterations, with {table.posed.sum()} outages posed in the last round. Security raises the cost by "
+        f"That takes {result.iterations} interior-point iterations in all rounds, and the last round poses "
+        f"{table.posed.sum()} outages. Security raises the cost by "
         f"{100 * (result.objective / solve_opf(grid).objective - 1):.1f} %. `--outages all` is "
-        f"{strict.status}, which it shows in {duration(runs['all'].seconds)}.",
+        f"{strict.status}.",
     )
