@@ -82,31 +82,17 @@ def _linear_solvers(grid: Grid) -> Section:
     pace = in_turn({"schur": partial(schur.solve, program), "direct": partial(direct.solve, program)}, 2)
     cost = pace["direct"].answer.objective
     require_same("cost after an iteration", pace["schur"].answer.objective, cost, 1e-4 * cost)
-    whole = in_turn(
-        {
-            str(screen): partial(solve_opf, grid, outages=outages, screen=screen, threads=1)
-            for screen in (False, True)
-        },
-        1,
-    )
-    at_once, screened = whole["False"], whole["True"]
-    require_same("cost", screened.answer.objective, at_once.answer.objective, 1e-6 * cost)
+    at_once, screened = (solve_opf(grid, outages=outages, screen=screen) for screen in (False, None))
+    require_same("cost", screened.objective or 0.0, at_once.objective or np.inf, 1e-6 * cost)
     return Section(
-        "The Schur complement, and screening",
-        f"`{CASE}` with its 100 least loaded outages that don't split the grid, on one thread. The first two "
-        "rows time the first iteration, twice each and without ordering the matrix, because a whole solve by "
-        "`direct` would take several minutes; their costs agree to 1e-4. The last two are one whole solve "
-        "each, to the same cost within 1e-6.",
-        ["work", "outages posed", "iterations", "time"],
-        [
-            *([f'an iteration, `kkt="{kkt}"`', "100", "1", str(pace[kkt])] for kkt in ("direct", "schur")),
-            *(
-                [name, str(run.answer.outages.posed.sum()), str(run.answer.iterations), str(run)]
-                for name, run in (("a solve, `screen=False`", at_once), ("a solve, by default", screened))
-            ),
-        ],
-        f"The Schur complement makes an iteration {times(pace['direct'].seconds / pace['schur'].seconds)} "
-        f"quicker, and screening the whole solve another {times(at_once.seconds / screened.seconds)}.",
+        "The Schur complement against a direct solver",
+        f"`{CASE}` with its 100 least loaded outages that don't split the grid, on one thread. Each solver "
+        "takes the first iteration twice, to the same cost within 1e-4; ordering the direct solver's matrix "
+        "isn't counted. A whole solve by `direct` would take several minutes.",
+        ["an iteration by `schur`", "by `direct`", "ratio"],
+        [[str(pace["schur"]), str(pace["direct"]), times(pace["direct"].seconds / pace["schur"].seconds)]],
+        f"A whole solve takes {at_once.iterations} iterations with all 100 outages posed. Screening reaches "
+        f"the same cost within 1e-6 in {screened.iterations}, and poses {screened.outages.posed.sum()}.",
     )
 
 
