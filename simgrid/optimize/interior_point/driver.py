@@ -133,6 +133,10 @@ class InteriorPoint:
             else partial(warm_start, guess=guess)
         )
         run = _run(problem, self._kkt, options, start, spent, _JamWatch(problem))
+        if run.status is Status.STALLED and program.functions.quadratic and not (spent or problem.is_soft):
+            # Rectangular coordinates need large shifts early, and those can jam the steps. A second run
+            # spares the border from the start, where restoration might end in a false minimum.
+            run = _run(problem, self._kkt, options, start, run.iterations, _JamWatch(problem))
         if run.status is Status.STALLED and problem.is_soft:
             # Penalties are being paid, so the multipliers are of their size, and μ has to start there.
             start = partial(cold_start, mu=0.1 * problem.processes.max(problem.penalty.max(initial=0.0)))
