@@ -52,6 +52,8 @@ _PROGRESS = 0.9  # that count starts again when the worst excess has fallen to t
 # halved with each, since a jump can be smaller.
 _MAX_RELAPSES, _RELAPSE = 5, 1e-4
 _SPLIT_ITERATIONS = 20  # after these, all plants go back to their tangents: see `headroom.py`
+# Steps zigzag about the corners of Q(V) for ever smaller gains, so this share of the cost is negligible.
+_CURVE_ACCURACY = 2e-4
 _MAX_RETREATS = 3  # from a dead end to the last feasible point
 
 
@@ -144,7 +146,10 @@ def minimise(
         unmet = unmet + moved if largest_of(sub.multiplier[:count]) >= _LAST_PENALTY else 0
         if worst < _PROGRESS * worst_before:
             unmet, worst_before = 0, worst
-        promised, settled = promised_gain(sub, bends, working, count, penalty, accuracy * gained)
+        negligible = accuracy * gained
+        if headroom is not None:
+            negligible += _CURVE_ACCURACY * dot(x, controls.weight) / unit_cost
+        promised, settled = promised_gain(sub, bends, working, count, penalty, negligible)
         if math.isnan(penalty) or unmet >= patience or (settled and complete and worst > 10 * FEASIBLE):
             if not was_feasible or retreats == _MAX_RETREATS:
                 break

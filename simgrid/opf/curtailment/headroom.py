@@ -93,7 +93,7 @@ def split_controls(
         offered_pu, vm_pu = injection[controls.node[j]].real, abs(v[headroom.node[k]])
         asked_pu = plant_output(laws, headroom.plant[k], 0.0, 0.0, vm_pu)[1]
         sign, least_pu = math.copysign(1.0, asked_pu), _other_side(rated_pu, offered_pu)
-        harm = 0.0
+        set_pu, harm = offered_pu - x[j], 0.0
         for row in range(count):
             harm += (sub.multiplier[row] + max(sub.value[row], 0.0)) * sign * headroom.by_output[row, k].imag
             sub.gradient[row, extra] = 0.0
@@ -101,11 +101,12 @@ def split_controls(
         corner_pu = min(
             max(corner_pu, abs(asked_pu)), _other_side(rated_pu, offered_pu - controls.upper_pu[j])
         )
-        has_corner = least_pu < corner_pu < rated_pu and 0 < offered_pu - x[j] <= rated_pu * (1 + 1e-9)
-        headroom.is_split[k] = is_wanted and has_corner and harm <= 0
+        has_corner = least_pu < corner_pu < rated_pu and 0 < set_pu <= rated_pu * (1 + 1e-9)
+        is_capped = plant_output(laws, headroom.plant[k], set_pu, 0.0, vm_pu)[0] < set_pu
+        headroom.is_split[k] = is_wanted and has_corner and harm <= 0 and not is_capped  # by P(V)
         if not headroom.is_split[k]:
             continue
-        spare_pu = headroom.spare_pu[k] = min(_other_side(rated_pu, offered_pu - x[j]), corner_pu)
+        spare_pu = headroom.spare_pu[k] = min(_other_side(rated_pu, set_pu), corner_pu)
         corner_cut_pu, ranges_pu = offered_pu - _other_side(rated_pu, corner_pu), headroom.ranges_pu[k]
         ranges_pu[_SPARE_FROM] = min(least_pu - spare_pu, 0.0)
         ranges_pu[_SPARE_TO] = (corner_pu - spare_pu) * (spare_pu < abs(asked_pu))

@@ -64,8 +64,8 @@ def new_subproblem(variables: int, constraints: int, is_bent: bool) -> tuple[Sub
     sub = Subproblem(
         weight, lower, upper, value, np.zeros((constraints, variables)), curvature,
         np.full(constraints, np.inf), multiplier, step, model, norm, along, reduced_cost, cost_rate, changed,
-        free, slope, ascent, np.zeros(duals, np.int64), forward, np.zeros(duals * variables),
-        np.zeros(duals * (duals + 1) // 2),
+        free, slope, ascent, np.zeros(duals, np.int64), forward, np.empty(duals * variables),
+        np.empty(duals * (duals + 1) // 2),
     )  # fmt: skip
     if not is_bent:
         return sub, None
