@@ -130,7 +130,17 @@ def minimise(
                 if headroom is not None:
                     splits = iteration <= _SPLIT_ITERATIONS
                     split_controls(
-                        network.laws, controls, headroom, sub, bends, count, x, unit_pu, injection, v, splits
+                        network.laws,
+                        controls,
+                        headroom,
+                        sub,
+                        bends,
+                        count,
+                        x,
+                        unit_pu,
+                        injection,
+                        v,
+                        splits,  # type: ignore[arg-type]
                     )
         elif stays:
             break
