@@ -5,6 +5,7 @@ import sys
 import pandas as pd
 import pytest
 
+from benchmarks.outages import excess_after
 from simgrid import InputError, load_grid, solve_opf
 from simgrid.opf.single.contingencies import rounds
 from tests.mpi.threads import outcomes, results
@@ -51,7 +52,11 @@ def test_an_infeasible_set_names_the_same_limits():
 @pytest.mark.parametrize("name", ["case24_ieee_rts", "case57_ieee"])
 def test_adding_only_the_outages_that_bind(name):
     one, three = divided(3, f"pglib:{name}", outages="survivable")
-    assert_alike(one, three, "outages")
+    assert_alike(one, three)
+    # The search amplifies differences within the power flows' tolerance, so which outages it poses may vary.
+    assert three.outages[["secure", "reason"]].equals(one.outages[["secure", "reason"]])
+    grid, secure = load_grid(f"pglib:{name}"), three.outages.index[three.outages.secure]
+    assert max(excess_after(grid, three, outage) for outage in secure) < 1e-5
     assert three.notes == one.notes
     assert 0 < three.outages.posed.sum() < three.outages.secure.sum()
 

@@ -58,5 +58,5 @@ def hopeless(
 
 
 def _by_batch(processes: Communicator, count: int, size: int, work: Callable[[slice], T]) -> list[T]:
-    """`work` on each batch of `count` things. They are the batches of one process, and so are the answers."""
+    """`work` on each batch of `count` things. The batches are dealt out, and come back in order."""
     return processes.gathered([work(slice(k, k + size)) for k in processes.dealt(range(0, count, size))])
