@@ -259,4 +259,5 @@ class _Flows:
         network, (blocks, nodes) = self._network, self._network.node_on.shape
         place = network.grid.generators.node + nodes * np.arange(blocks)[:, None]
         running = np.where(network.generator_on, values, 0.0)
-        return np.bincount(place.ravel(), running.ravel(), blocks * nodes).reshape(blocks, nodes)
+        total = np.bincount(place.ravel(), running.ravel(), blocks * nodes)
+        return np.asarray(total, float).reshape(blocks, nodes)

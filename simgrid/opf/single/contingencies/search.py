@@ -268,7 +268,7 @@ class _Search:
 def _value(cost: Cost, output_mw: Floats) -> Floats:
     """The cost per hour. A piecewise one goes on along its end segments."""
     if len(cost.points) < 2:
-        return np.polyval(cost.coefficients[::-1], output_mw)
+        return np.asarray(np.polyval(cost.coefficients[::-1], output_mw), float)
     x, y = np.transpose(cost.points)
     k = (np.searchsorted(x, output_mw) - 1).clip(0, len(x) - 2)
     return y[k] + (output_mw - x[k]) * (np.diff(y) / np.diff(x).clip(1e-12))[k]
