@@ -82,7 +82,7 @@ def _linear_solvers(grid: Grid) -> Section:
     pace = in_turn({"schur": partial(schur.solve, program), "direct": partial(direct.solve, program)}, 2)
     cost = pace["direct"].answer.objective
     require_same("cost after an iteration", pace["schur"].answer.objective, cost, 1e-4 * cost)
-    at_once, screened = (solve_opf(grid, outages=outages, screen=screen) for screen in (False, None))
+    at_once, screened = (solve_opf(grid, outages=outages, screen=screen) for screen in (False, True))
     require_same("cost", screened.objective or 0.0, at_once.objective or np.inf, 1e-6 * cost)
     return Section(
         "The Schur complement against a direct solver",

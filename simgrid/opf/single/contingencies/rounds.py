@@ -70,12 +70,12 @@ def solve_secure(
     """
     notes, wanted = cost_notes(grid), wanted_outages(grid, outages)
     blocks = 1 + len(wanted.states)
-    if screen is None and not wanted.may_give_up:
+    if is_open := screen is None and not wanted.may_give_up:
         screen = blocks > _SMALL_BLOCKS and blocks * len(grid.nodes) > _SMALL_NODES
     if wanted.may_give_up and screen is False:
         raise InputError("The outages 'survivable' are found by screening, so screen can't be false.")
     if wanted.states and (screen or wanted.may_give_up):
-        posed, solution = _Rounds(grid, coordinates, wanted, options, processes).run()
+        posed, solution = _Rounds(grid, coordinates, wanted, options, processes).run(may_pose_all=is_open)
     else:
         (posed, _, _), solution = solve_round(grid, coordinates, wanted.states, options, processes=processes)
     left_out = {name: wanted.left_out[name] for name in wanted.names if name in wanted.left_out}
@@ -141,12 +141,17 @@ class _Rounds:
         self._is_hopeless: dict[str, bool] = {}
         self._iterations = self._solves = 0
 
-    def run(self) -> tuple[Posed, Solution]:
-        """The last problem and its solution, with the iterations of all."""
+    def run(self, may_pose_all: bool) -> tuple[Posed, Solution]:
+        """The last problem and its solution, with the iterations of all.
+
+        With `may_pose_all`, one solve takes the place of rounds that would each pose most outages anyway.
+        """
         last = self._solve([], None, None)
         dispatch, posed, may_give_up = last.dispatch, list[str](), self._wanted.may_give_up
         self._start_mw = dispatch.p * self._screening.network.unit_mw
         joining = self._worst(dispatch, posed) if last.solution.status is Status.OPTIMAL else []
+        if may_pose_all and 2 * len(joining) > len(self._cases):
+            last, joining = self._solve(list(self._cases), None, None), []
         if len(joining) > _FEW or (joining and may_give_up):
             if not may_give_up and (proof := self._proof(joining[:_FEW])):
                 return proof
