@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from simgrid._arrays import Bools, Floats, Ints
+from simgrid._communicator import ALONE
 from simgrid.grid.model import Grid
 from simgrid.grid.topology import Supply, supply
 from simgrid.opf.model.generators import reactive_range_mvar
@@ -46,6 +47,8 @@ class Screening:
     lower and upper limits of voltage, of the slacks' active power and of the regulators' reactive power.
     The *controls* are every generator's p, every generator's q, and the voltages of the `regulated` nodes.
     """
+
+    processes = ALONE  # that screen together; see `divided`
 
     def __init__(self, grid: Grid) -> None:
         fed, units = supply(grid), grid.generators

@@ -184,6 +184,7 @@ class _Search:
             for side, far in ((self._low, -np.inf), (self._high, np.inf))
         )
         step, _ = solve_elastic_qp(gradient, curvature, (low, high), rows, values, price)
+        step = self._screening.processes.broadcast(step)  # machines may round differently
         self._note(-(values + rows @ step), may_doubt=not cost_weight)
         for share in (1.0, 0.5, 0.25):  # a step that leaves the intact grid no power flow is shortened
             trial = controls.copy()
