@@ -288,7 +288,7 @@ def plan(
     scenario: ScenarioName,
     kkt: Kkt = None,
     low_memory: Annotated[
-        bool, typer.Option("--low-memory", help="Factor periods again rather than keep their factors.")
+        bool, typer.Option("--low-memory", help="Work on a few periods at a time; slower.")
     ] = False,
     reactive_power: Annotated[
         bool, typer.Option("--reactive-power", help="Also choose the plants' reactive power.")

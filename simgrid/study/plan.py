@@ -131,7 +131,7 @@ def plan(
     """Find the cheapest schedule of generators, batteries, EVs and curtailment that keeps every limit.
 
     kkt: the linear solver, "schur" or "direct".
-    low_memory: factor the periods again for each solve instead of keeping their factors.
+    low_memory: work on a few periods at a time, which takes longer and needs far less memory.
     keep_energy: batteries end with at least the energy that they began with.
     space: "voltage" is the interior-point method, and "control" moves only batteries, EVs and curtailment.
         The default is "voltage" on a balanced grid and "control" on an unbalanced one.

@@ -130,17 +130,17 @@ def minimise(
                 if headroom is not None:
                     splits = iteration <= _SPLIT_ITERATIONS
                     split_controls(
-                        network.laws,
+                        network.laws,  # type: ignore[arg-type]
                         controls,
                         headroom,
                         sub,
-                        bends,
+                        bends,  # type: ignore[arg-type]
                         count,
                         x,
                         unit_pu,
                         injection,
                         v,
-                        splits,  # type: ignore[arg-type]
+                        splits,
                     )
         elif stays:
             break

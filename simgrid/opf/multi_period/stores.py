@@ -230,16 +230,15 @@ class StoreVariables:
         discharge_mw[self.is_two_way] = x_mw[self.discharge]
         return np.maximum(x_mw[self.charge], 0.0), np.maximum(discharge_mw, 0.0)
 
-    def against_the_flow(self, x_mw: Floats, periods: int, everywhere: bool, noise: float = _BURNT) -> Ints:
+    def against_the_flow(self, x_mw: Floats, periods: int, everywhere: bool) -> Ints:
         """Where a store burns energy by charging and discharging at once: the smaller of the two variables.
 
         Only the first `periods` count. If there is any such slot, `everywhere` answers for all of them.
-        Up to `noise` typical powers may be lost that way.
         """
         charge_mw, discharge_mw = self._flows_mw(x_mw)
         burnt_mw = np.minimum(charge_mw, discharge_mw) * (1 - self._stored / self._taken)
         early = self._slots.period < periods
-        burns = early & (burnt_mw > noise * self._builder.unit_mw)
+        burns = early & (burnt_mw > _BURNT * self._builder.unit_mw)
         if everywhere and burns.any():
             burns = early & self.is_two_way
         gains = charge_mw * self._stored >= discharge_mw * self._taken

@@ -93,7 +93,7 @@ class _Run:
         problem = Problem(part.program(self._program, 1.0))
         cost, x = problem.cost, problem.x_start
         slope = problem.free * sum((power + 1) * row * x**power for power, row in enumerate(cost))
-        return len(x), len(problem.rows), problem.present.sum(), np.count_nonzero(slope), total(slope)
+        return len(x), len(problem.rows), problem.present.sum(), int(np.count_nonzero(slope)), total(slope)
 
     def finish(self) -> Optimum | int:
         """Iterate to the optimum, or give up and return the iterations."""
@@ -141,7 +141,7 @@ class _Run:
             len(self._parts),
             self._threads,
         )
-        every = Survey(*zip(*surveys, strict=True))  # each field for all parts
+        every = Survey._make(zip(*surveys, strict=True))  # each field for all parts
         residual, y = self._joined(every.residual), np.zeros(self._joints.count)
         for k, part in enumerate(self._parts):
             y[part.joint_numbers] = self._points.stored(k).y[part.joint_rows]
