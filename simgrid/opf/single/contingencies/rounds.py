@@ -144,13 +144,13 @@ class _Rounds:
     def run(self, may_pose_all: bool) -> tuple[Posed, Solution]:
         """The last problem and its solution, with the iterations of all.
 
-        With `may_pose_all`, one solve takes the place of rounds that would each pose most outages anyway.
+        With `may_pose_all`, one solve takes the place of rounds that would begin with a third of the outages.
         """
         last = self._solve([], None, None)
         dispatch, posed, may_give_up = last.dispatch, list[str](), self._wanted.may_give_up
         self._start_mw = dispatch.p * self._screening.network.unit_mw
         joining = self._worst(dispatch, posed) if last.solution.status is Status.OPTIMAL else []
-        if may_pose_all and 2 * len(joining) > len(self._cases):
+        if may_pose_all and 3 * len(joining) > len(self._cases):
             last, joining = self._solve(list(self._cases), None, None), []
         if len(joining) > _FEW or (joining and may_give_up):
             if not may_give_up and (proof := self._proof(joining[:_FEW])):
