@@ -55,7 +55,7 @@ class Table:
         return {spec.name: getattr(self, spec.name) for spec in fields(self)}
 
     def __len__(self) -> int:
-        return len(getattr(self, fields(self)[0].name))
+        return len(getattr(self, next(iter(self.__dataclass_fields__))))
 
     def changed(self, **columns: Any) -> Self:
         """A copy with some columns replaced."""

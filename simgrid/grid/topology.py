@@ -35,17 +35,20 @@ def supply(grid: Grid) -> Supply:
     start, end = branches.from_node[closed], branches.to_node[closed]
     links = _links(grid, start, end)
 
-    shifts = zip(start.tolist(), end.tolist(), branches.shift_rad[closed].tolist(), strict=True)
-    gain_rad = {pair: gain for a, b, shift in shifts for pair, gain in (((a, b), -shift), ((b, a), shift))}
+    gain_rad = {}  # from one node to the next; most grids have no phase shift, and need none of this
+    if (shift_rad := branches.shift_rad[closed]).any():
+        for a, b, shift in zip(start.tolist(), end.tolist(), shift_rad.tolist(), strict=True):
+            gain_rad[a, b], gain_rad[b, a] = -shift, shift
     live, angle_rad = np.zeros(count, bool), np.zeros(count)
     slacks = generators.is_slack & generators.in_service & grid.nodes.in_service[generators.node]
     for root, root_rad in zip(generators.node[slacks], generators.va_set_rad[slacks], strict=True):
         if not live[root]:
             order, parent = csgraph.breadth_first_order(links, root, directed=False)
             live[order] = True
-            angle_rad[root] = root_rad
-            for node, above in zip(order[1:].tolist(), parent[order[1:]].tolist(), strict=True):
-                angle_rad[node] = angle_rad[above] + gain_rad[above, node]
+            angle_rad[order] = root_rad
+            if gain_rad:
+                for node, above in zip(order[1:].tolist(), parent[order[1:]].tolist(), strict=True):
+                    angle_rad[node] = angle_rad[above] + gain_rad[above, node]
     return Supply(
         node=live,
         branch=closed & live[branches.from_node],

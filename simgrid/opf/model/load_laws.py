@@ -31,6 +31,9 @@ class LawTerms(NamedTuple):
 def law_terms(grid: Grid) -> LawTerms:
     """Split the law of each connection into powers of |v|."""
     connections = grid.connections
+    if not connections.law.any():
+        none = np.zeros(0, np.int64)
+        return LawTerms(none, np.zeros(0), none, sparse.csr_array((0, 2 * len(connections))))
     z, i, exponent = connections.law.reshape(-1, 3).T  # by 2·place + part
     column, ones = np.tile(np.arange(len(z)), 3), np.ones(len(z))
     share, exponent = np.concatenate([z, i, 1 - z - i]), np.concatenate([2 * ones, ones, exponent])
