@@ -85,7 +85,7 @@ def run(controller, threads, of=None, **options):
     return simulate(of or study(), {"run": controller}, threads=threads, **options)["run"]
 
 
-INDEPENDENT = {"none", "dca", "opf", "pro_rata", "lifo", "volt_var", "volt_watt", "cos_phi"}
+INDEPENDENT = {"none", "rule", "dca", "opf", "pro_rata", "lifo", "volt_var", "volt_watt", "cos_phi"}
 INDEPENDENT |= {"paper", "reactive", "fair", "volt_var+dca"}
 ALL, QUICK = {*known_names(), *INDEPENDENT, "capped", "tap+dca"}, ["none", "dca", "pro_rata", "rule"]
 
