@@ -1,11 +1,12 @@
+import base64
 import subprocess
 
 import pytest
 
 from simgrid import simulate
 from simgrid.results.report import figures
-from simgrid.results.report.painter import Painter, command_painter
-from tests.support import scenario
+from simgrid.results.report.painter import command_painter
+from tests.support import run_cli, scenario
 
 
 @pytest.fixture(scope="module")
@@ -14,10 +15,13 @@ def results():
 
 
 def test_a_second_process_draws_the_same_plots(results, monkeypatch):
+    """The other side is a new process too, since other tests can leave their mark on this one's pixels."""
+    monkeypatch.delattr(figures, "paint")
     with command_painter(threads=2) as painter:
-        here = Painter().order(results, "png")()
-        monkeypatch.delattr(figures, "paint")
-        assert painter.order(results, "png")() == here and len(here) > 3
+        assert run_cli("report", results.folder).returncode == 0
+        alone = {file.read_bytes() for file in (results.folder / "plots").iterdir()}
+        drawn = {base64.b64decode(sheet["png"]) for sheet in painter.order(results, "png")()}
+    assert drawn == alone and len(alone) > 3
 
 
 def test_the_first_process_draws_if_the_second_is_lost(results, monkeypatch):
