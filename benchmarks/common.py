@@ -6,9 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
-
-T = TypeVar("T")
+from typing import Any, NamedTuple
 
 
 class Section(NamedTuple):
@@ -61,16 +59,6 @@ def in_turn(works: Mapping[str, Callable[[], Any]], repeats: int = 3) -> dict[st
             run = answer if isinstance(answer, Timing) else Timing([time.perf_counter() - started], answer)
             timings[name] = Timing([*timings[name].runs_s, *run.runs_s], run.answer)
     return timings
-
-
-def best_of(work: Callable[[], T], repeats: int = 3) -> tuple[float, T]:
-    """The shortest time of some runs in seconds, and the last answer."""
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        answer = work()
-        times.append(time.perf_counter() - started)
-    return min(times), answer
 
 
 def require_same(what: str, ours: float, theirs: float, tolerance: float) -> None:

@@ -2,14 +2,13 @@
 
 import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import simgrid
 from benchmarks import batch_peers
-from benchmarks.common import Section, best_of, duration, in_new_process, in_turn, require_same, times
+from benchmarks.common import Section, duration, in_new_process, in_turn, require_same, times
 from benchmarks.ipopt_change import as_power_flow
 from simgrid._arrays import Complexes
 from simgrid.engine.injections import Forecast, Injections
@@ -23,14 +22,6 @@ _CONTROLLERS = ["none", "rule", "pro_rata", "dca"]
 _PEERS = {"power-grid-model": batch_peers.power_grid_model, "lightsim2grid": batch_peers.lightsim2grid}
 _THREADS = (1, 2)
 _IPOPT_SOLVES = 300
-
-
-def timed_run(scenario: Scenario, controller: str, repeats: int = 5) -> tuple[float, Run]:
-    """The best wall time of `simulate`, from the loaded scenario to the stored result."""
-    with tempfile.TemporaryDirectory() as scratch:
-        folders = (Path(scratch, str(k)) for k in range(repeats))
-        run = simgrid.simulate(scenario, controller)[controller]  # loads the kernels
-        return best_of(lambda: simgrid.simulate(scenario, controller, out=next(folders)), repeats)[0], run
 
 
 def simulation(scenario: Scenario, controller: str, threads: int = 1) -> Callable[[], Run]:
